@@ -1,0 +1,240 @@
+package balancer
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"math"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"kwise/hashfam"
+)
+
+// Options describes a Pool. A zero value selects the default that its field
+// names.
+type Options struct {
+	// Name and Secret determine every seed. Secret is required, and at least
+	// 16 bytes long.
+	Name   string
+	Secret []byte
+
+	// Backends may be empty. Their order is irrelevant; at most 4096.
+	Backends []Backend
+
+	// Family is a name known to hashfam.New; the default is "polynomial".
+	Family       string
+	Independence int       // the default is the family's
+	Placement    Placement // default Rendezvous
+
+	// Every or Cron, but not both, schedules reseeds; with neither the seed
+	// stays. Every is at least 100ms. Cron has five fields or is a descriptor
+	// such as @daily, and is in UTC unless it starts with CRON_TZ=.
+	Every time.Duration
+	Cron  string
+
+	// Rollover spreads the moves that a reseed causes over this long. It is at
+	// most 24h, and at most the shortest time between scheduled reseeds.
+	Rollover time.Duration
+
+	// Candidates above 1 makes each reseed try that many draws on the recent
+	// hot keys and take the most even; at most 4096. OnBreach reseeds after a
+	// window whose verdict is a breach, at most once in Cooldown (default 10m).
+	// Both decide from local traffic, so replicas that use them diverge.
+	Candidates int
+	OnBreach   bool
+	Cooldown   time.Duration
+
+	Window  time.Duration // 100ms to 24h; default 1m
+	Risk    float64       // δ, from 1e-12 to below 1; default 0.01
+	History int           // closed windows kept, at most 1000; default 60
+
+	// ShowKeys puts the text of hot keys in reports, beside their fingerprints.
+	ShowKeys bool
+
+	// MaxLoadFactor c caps a backend's requests in flight at ⌈c × its weighted
+	// share of the pool's⌉. It is at least 1; the default is no cap.
+	MaxLoadFactor float64
+
+	// SlowStart is how long a recovered backend takes to get all of its keys
+	// back. The default is 10s, and a negative value returns them at once.
+	SlowStart time.Duration
+
+	// Pins fixes keys to backends. A key may be listed once. While its backend
+	// is not in the pool, it is hashed like any other.
+	Pins []Pin
+
+	// Now defaults to time.Now, and a nil Logger discards events. Prepare
+	// ignores both.
+	Now    func() time.Time
+	Logger *slog.Logger
+}
+
+// Backend is one server of a pool.
+type Backend struct {
+	// Name is what keys are placed by: unique in the pool, printable, and at
+	// most 512 bytes long.
+	Name string
+
+	Weight float64 // 0.001 to 1,000,000; default 1
+
+	// Target is the caller's handle on the server, and prints its address. It
+	// is optional.
+	Target fmt.Stringer
+}
+
+// Pin makes Backend the home of Key under every seed.
+type Pin struct {
+	Key, Backend string
+}
+
+// Placement is the rule that turns a hash value into a home.
+type Placement string
+
+const (
+	// Rendezvous scores every backend and takes the best, so that a change of
+	// membership moves only the keys that must move.
+	Rendezvous Placement = "rendezvous"
+
+	// Modulo is the textbook rule, hash mod k. A change of membership moves
+	// most keys.
+	Modulo Placement = "modulo"
+)
+
+// OptionError says which option is wrong, and why.
+type OptionError struct {
+	Field  string // the name of a field of Options
+	Reason string
+}
+
+func (e *OptionError) Error() string { return e.Field + ": " + e.Reason }
+
+func invalid(field, format string, args ...any) error {
+	return &OptionError{Field: field, Reason: fmt.Sprintf(format, args...)}
+}
+
+const (
+	minSecretBytes = 16
+	maxBackends    = 4096
+	maxNameBytes   = 512
+	minWeight      = 1e-3
+	maxWeight      = 1e6
+	maxCandidates  = 4096
+	maxHistory     = 1000
+	minRisk        = 1e-12
+	minPeriod      = 100 * time.Millisecond
+	maxSpan        = 24 * time.Hour
+	maxEvery       = 10 * 366 * 24 * time.Hour
+)
+
+// Validate returns an *OptionError for the first option that New would refuse.
+func (o Options) Validate() error {
+	_, err := o.compile(nil)
+	if err != nil {
+		return err
+	}
+	_, err = newLayout(o.Backends)
+	return err
+}
+
+// settings is Options checked, with its defaults filled in. It is immutable.
+type settings struct {
+	Options  // without Backends and Pins
+	family   hashfam.Family
+	schedule schedule
+	pins     *pinTable
+}
+
+// compile checks everything but Backends. It reuses old if the pins are equal.
+func (o Options) compile(old *pinTable) (*settings, error) {
+	o.Family = strings.ToLower(cmp.Or(o.Family, "polynomial"))
+	o.Placement = Placement(strings.ToLower(string(cmp.Or(o.Placement, Rendezvous))))
+	o.Candidates = cmp.Or(o.Candidates, 1)
+	o.Cooldown = cmp.Or(o.Cooldown, 10*time.Minute)
+	o.Window = cmp.Or(o.Window, time.Minute)
+	o.Risk = cmp.Or(o.Risk, 0.01)
+	o.History = cmp.Or(o.History, 60)
+	o.SlowStart = cmp.Or(o.SlowStart, 10*time.Second)
+	if err := o.checkRanges(); err != nil {
+		return nil, err
+	}
+
+	family, err := hashfam.New(o.Family, o.Independence)
+	if err != nil {
+		if slices.Contains(hashfam.Names(), o.Family) {
+			return nil, invalid("Independence", "%v", err)
+		}
+		return nil, invalid("Family", "%v", err)
+	}
+	o.Independence = family.Independence()
+	schedule, err := newSchedule(o.Every, o.Cron, o.Rollover)
+	if err != nil {
+		return nil, err
+	}
+	pins, err := newPinTable(o.Pins, old)
+	if err != nil {
+		return nil, err
+	}
+	o.Secret, o.Backends, o.Pins = slices.Clone(o.Secret), nil, nil
+	return &settings{Options: o, family: family, schedule: schedule, pins: pins}, nil
+}
+
+// checkRanges is written so that NaN fails every test.
+func (o Options) checkRanges() error {
+	switch {
+	case len(o.Secret) < minSecretBytes:
+		return invalid("Secret", "the secret must be at least %d bytes long, not %d", minSecretBytes, len(o.Secret))
+	case o.Placement != Rendezvous && o.Placement != Modulo:
+		return invalid("Placement", "unknown placement %q: use %s or %s", o.Placement, Rendezvous, Modulo)
+	case o.Every != 0 && (o.Every < minPeriod || o.Every > maxEvery):
+		return invalid("Every", "must be from %v to 10 years, not %v", minPeriod, o.Every)
+	case o.Rollover < 0 || o.Rollover > maxSpan:
+		return invalid("Rollover", "must be from 0 to 24h, not %v", o.Rollover)
+	case o.Candidates < 1 || o.Candidates > maxCandidates:
+		return invalid("Candidates", "must be from 1 to %d, not %d", maxCandidates, o.Candidates)
+	case o.Cooldown < 0:
+		return invalid("Cooldown", "must be positive, not %v", o.Cooldown)
+	case o.Window < minPeriod || o.Window > maxSpan:
+		return invalid("Window", "must be from %v to 24h, not %v", minPeriod, o.Window)
+	case !within(o.Risk, minRisk, math.Nextafter(1, 0)):
+		return invalid("Risk", "must be a probability from %v to below 1, not %v", minRisk, o.Risk)
+	case o.History < 1 || o.History > maxHistory:
+		return invalid("History", "must be from 1 to %d windows, not %d", maxHistory, o.History)
+	case o.MaxLoadFactor != 0 && !within(o.MaxLoadFactor, 1, math.MaxFloat64):
+		return invalid("MaxLoadFactor", "must be a finite number of at least 1, such as 1.25, not %v", o.MaxLoadFactor)
+	}
+	return nil
+}
+
+func within(x, lo, hi float64) bool { return x >= lo && x <= hi }
+
+// sortedBackends checks a list, and returns a copy with default weights filled
+// in, sorted by name.
+func sortedBackends(list []Backend) ([]Backend, error) {
+	if len(list) > maxBackends {
+		return nil, invalid("Backends", "a pool holds at most %d backends, not %d", maxBackends, len(list))
+	}
+	list = slices.Clone(list)
+	slices.SortFunc(list, func(a, b Backend) int { return cmp.Compare(a.Name, b.Name) })
+	for i := range list {
+		b := &list[i]
+		b.Weight = cmp.Or(b.Weight, 1)
+		switch {
+		case b.Name == "":
+			return nil, invalid("Backends", "a backend has no name")
+		case len(b.Name) > maxNameBytes:
+			return nil, invalid("Backends", "the backend name %.40q... is longer than %d bytes", b.Name, maxNameBytes)
+		case !utf8.ValidString(b.Name) || strings.ContainsFunc(b.Name, unicode.IsControl):
+			return nil, invalid("Backends", "the backend name %q is not printable text", b.Name)
+		case i > 0 && b.Name == list[i-1].Name:
+			return nil, invalid("Backends", "two backends are named %q", b.Name)
+		case !within(b.Weight, minWeight, maxWeight):
+			return nil, invalid("Backends", "the weight of backend %q must be from %v to %.0f, not %v",
+				b.Name, minWeight, maxWeight, b.Weight)
+		}
+	}
+	return list, nil
+}
