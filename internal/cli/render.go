@@ -1,0 +1,215 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"kwise/internal/text"
+	"kwise/stats"
+)
+
+// What a rendered window shows at most, so that it fits a terminal.
+const (
+	renderedBackends = 32
+	renderedHotKeys  = 3
+	renderedBarCells = 36
+	renderedKeyRunes = 40
+	renderedColumns  = 79
+)
+
+// renderWindow prints a window for people: a bar for each backend, then the
+// maximum, the variance, the bounds and the verdict.
+func renderWindow(w io.Writer, win stats.Window) {
+	state := "open"
+	if win.ClosedBy != "" {
+		state = "closed by " + string(win.ClosedBy)
+	}
+	fmt.Fprintf(w, "Window of %s from %s (%s), epoch %d, draw %d\n",
+		renderDuration(win.End.Sub(win.Start)), win.Start.UTC().Format("15:04:05 MST"), text.Printable(state), win.Epoch, win.Draw)
+
+	if win.Requests+win.Pinned == 0 {
+		fmt.Fprintln(w, "No requests in this window.")
+		return
+	}
+	fmt.Fprintf(w, "%s requests, about %s distinct keys", renderCount(win.Requests), renderCount(win.DistinctKeys))
+	if win.Keyless > 0 {
+		fmt.Fprintf(w, ", %s without a key", renderCount(win.Keyless))
+	}
+	if win.Pinned > 0 {
+		fmt.Fprintf(w, ", and %s pinned requests", renderCount(win.Pinned))
+	}
+	fmt.Fprint(w, "\n\n")
+
+	renderBars(w, win.Backends)
+	fmt.Fprintln(w)
+	if i := slices.IndexFunc(win.Backends, func(b stats.Backend) bool { return b.Name == win.MaxBackend }); i >= 0 {
+		top := win.Backends[i]
+		renderField(w, "Maximum", fmt.Sprintf("%s on %s, %.2f times its mean of %s",
+			renderCount(win.MaxLoad), top.Name, overMean(top), renderCount(top.Expected)))
+	}
+	renderField(w, "Variance", fmt.Sprintf("%s observed, %s expected", renderCount(win.Variance), renderCount(win.ExpectedVariance)))
+	renderDiversions(w, win.Diverted)
+	renderHotKeys(w, win)
+	fmt.Fprintln(w)
+	renderBounds(w, win)
+	fmt.Fprintln(w)
+	renderField(w, "Verdict", string(win.Verdict)+": "+win.Summary)
+}
+
+func renderBars(w io.Writer, backends []stats.Backend) {
+	hidden := len(backends) - renderedBackends
+	if hidden > 0 {
+		backends = slices.Clone(backends)
+		slices.SortStableFunc(backends, func(a, b stats.Backend) int { return cmp.Compare(overMean(b), overMean(a)) })
+		backends = backends[:renderedBackends]
+	}
+	full := 1.0
+	for _, b := range backends {
+		full = max(full, float64(b.Hashed), b.Limit, b.Expected)
+	}
+	rows := [][]string{{"Backend", "Hashed", "Served", "/mean", "┊ mean  ┃ limit"}}
+	for _, b := range backends {
+		rows = append(rows, []string{b.Name, renderCount(b.Hashed), renderCount(b.Served), fmt.Sprintf("%.2f", overMean(b)), renderBar(b, full)})
+	}
+	renderTable(w, "lrrrl", rows)
+	if hidden > 0 {
+		fmt.Fprintf(w, "and %d more, each less loaded for its share\n", hidden)
+	}
+}
+
+// renderBar draws a backend's hashed load, on a scale that ends at full.
+func renderBar(b stats.Backend, full float64) string {
+	cell := func(load float64) int { return int(math.Round(max(load, 0) / full * renderedBarCells)) }
+	cells := []rune(strings.Repeat(" ", renderedBarCells+1))
+	for i := range cell(float64(b.Hashed)) {
+		cells[i] = '█'
+	}
+	cells[cell(b.Expected)] = '┊'
+	cells[cell(b.Limit)] = '┃'
+	return string(cells)
+}
+
+func renderBounds(w io.Writer, win stats.Window) {
+	rows := [][]string{{"Bound", "Limit at " + renderPercent(win.Risk) + " risk", "Chance of a maximum this high"}}
+	add := func(name string, b stats.Bound) {
+		limit, tail := renderCount(b.Limit), "at most "+renderPercent(b.Tail)
+		if b.Vacuous {
+			limit = "vacuous"
+		}
+		if b.Tail >= 1 {
+			tail = "not bounded"
+		}
+		rows = append(rows, []string{name, limit, tail})
+	}
+	add("Markov", win.Bounds.Markov)
+	add("Chebyshev", win.Bounds.Chebyshev)
+	if m := win.Bounds.Moment; m != nil {
+		add(fmt.Sprintf("Moment %d", m.Order), *m)
+	}
+	renderTable(w, "lrl", rows)
+}
+
+func renderDiversions(w io.Writer, diverted map[string]uint64) {
+	var parts []string
+	for _, cause := range slices.Sorted(maps.Keys(diverted)) {
+		if n := diverted[cause]; n > 0 {
+			parts = append(parts, fmt.Sprintf("%s (%s)", renderCount(n), cause))
+		}
+	}
+	if len(parts) > 0 {
+		renderField(w, "Diverted", strings.Join(parts, ", "))
+	}
+}
+
+func renderHotKeys(w io.Writer, win stats.Window) {
+	label := "Hot keys"
+	for _, hot := range win.HotKeys[:min(len(win.HotKeys), renderedHotKeys)] {
+		name := hot.Fingerprint
+		if hot.Key != "" {
+			name = fmt.Sprintf("%.*q", renderedKeyRunes, hot.Key)
+			if utf8.RuneCountInString(hot.Key) > renderedKeyRunes {
+				name += "…"
+			}
+		}
+		share := float64(hot.Requests) / float64(max(win.Requests, 1))
+		fmt.Fprintf(w, "%-10s%s\n", label, text.Printable(fmt.Sprintf("%s on %s, %s of requests", name, hot.Backend, renderPercent(share))))
+		label = ""
+	}
+}
+
+// renderField prints a labelled sentence, wrapped under its own first word.
+func renderField(w io.Writer, label, sentence string) {
+	const indent = 10
+	line := fmt.Sprintf("%-*s", indent-1, label)
+	for word := range strings.FieldsSeq(text.Printable(sentence)) {
+		if n := utf8.RuneCountInString(line); n >= indent && n+1+utf8.RuneCountInString(word) > renderedColumns {
+			fmt.Fprintln(w, line)
+			line = strings.Repeat(" ", indent-1)
+		}
+		line += " " + word
+	}
+	fmt.Fprintln(w, line)
+}
+
+// renderTable prints rows in columns. align has an l or an r for each column.
+func renderTable(w io.Writer, align string, rows [][]string) {
+	widths := make([]int, len(align))
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], utf8.RuneCountInString(text.Printable(cell)))
+		}
+	}
+	for _, row := range rows {
+		var line strings.Builder
+		for i, cell := range row {
+			width := widths[i]
+			if align[i] == 'l' {
+				width = -width
+			}
+			fmt.Fprintf(&line, "%*s  ", width, text.Printable(cell))
+		}
+		fmt.Fprintln(w, strings.TrimRight(line.String(), " "))
+	}
+}
+
+// overMean is a backend's hashed load as a multiple of its expected load.
+func overMean(b stats.Backend) float64 {
+	if b.Expected == 0 {
+		return 0
+	}
+	return float64(b.Hashed) / b.Expected
+}
+
+// renderCount groups thousands, and keeps a decimal only where it matters.
+func renderCount[N int | uint64 | float64](n N) string {
+	if f := float64(n); f < 100 && f != math.Trunc(f) {
+		return strconv.FormatFloat(f, 'f', 1, 64)
+	}
+	digits := strconv.FormatFloat(float64(n), 'f', 0, 64)
+	for i := len(digits) - 3; i > 0; i -= 3 {
+		digits = digits[:i] + "," + digits[i:]
+	}
+	return digits
+}
+
+func renderPercent(p float64) string {
+	return strconv.FormatFloat(100*p, 'g', 3, 64) + "%"
+}
+
+func renderDuration(d time.Duration) string {
+	switch {
+	case d.Abs() < time.Second:
+		return d.Round(time.Millisecond).String()
+	case d.Abs() < 10*time.Second:
+		return d.Round(100 * time.Millisecond).String()
+	}
+	return d.Round(time.Second).String()
+}
