@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 )
@@ -175,7 +176,7 @@ func FuzzTrace(f *testing.F) {
 			for _, odd := range s.Odd {
 				lines += odd.Lines
 			}
-			plain := err == nil && !strings.ContainsAny(input, "\r\x00\x1f\xff")
+			plain := err == nil && utf8.ValidString(input) && !strings.ContainsAny(input, "\r\x00")
 			if want := int64(strings.Count(strings.TrimSuffix(input, "\n"), "\n") + 1); plain && lines != want {
 				t.Fatalf("%+v: accounted for %d of %d lines", opts, lines, want)
 			}

@@ -1,0 +1,119 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"io"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+func TestParseWrk(t *testing.T) {
+	s, err := parseWrk("Running\n\nresult 100 110000 2000000 1500 1 2 0 4 5\n", smallBytes)
+	if err != nil || s.rate() != 50 || s.p99Millis() != 1.5 || s.failures.String() != "1 connect, 5 non-2xx, 2 read, 4 timeout" {
+		t.Errorf("got %+v, %v", s, err)
+	}
+	for out, want := range map[string]string{
+		"unable to connect":             "unable to connect",
+		"\nresult 0 0 1 0 0 7 0 0 0":    "7 read",
+		"\nresult 10 900 1 1 0 0 0 0 0": "averaged 90 bytes",
+	} {
+		if _, err := parseWrk(out, smallBytes); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want an error with %q", out, err, want)
+		}
+	}
+}
+
+func TestRatioIsTakenWithinRoundsAgainstTheBestPeer(t *testing.T) {
+	costing := func(name string, micros ...time.Duration) *entry {
+		e := &entry{name: name, peer: name != "kwise"}
+		for _, m := range micros {
+			e.samples = append(e.samples, sample{requests: 1, cpu: m * time.Microsecond})
+		}
+		return e
+	}
+	entries := []*entry{costing("kwise", 10, 30, 20), costing("broken"), costing("slow", 1, 50, 50), costing("fast", 20, 40, 10)}
+	if got, want := overBestPeer(entries[0], entries, sample.cpuMicros), "0.75 (0.50–2.00) × fast"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestInterleaveRotatesAndReportsFailures(t *testing.T) {
+	var order string
+	var entries []*entry
+	for name, failed := range []failures{nil, {"read": 2}} {
+		entries = append(entries, &entry{run: func() (sample, error) {
+			order += string(rune('a' + name))
+			return sample{requests: 1, failures: failed}, nil
+		}})
+	}
+	tr := &track{settings: settings{rounds: 3}, progress: io.Discard}
+	if err := tr.interleave(t.Context(), "case", entries); order != "abbaab" || err == nil || !strings.Contains(err.Error(), "6 read") {
+		t.Errorf("ran %s, with error %v", order, err)
+	}
+}
+
+func TestParseFlagsRefuses(t *testing.T) {
+	for args, want := range map[string]string{
+		"-cases huge":              `unknown case "huge"`,
+		"-proxies envoy":           `unknown proxy "envoy"`,
+		"-duration 1500ms":         "whole seconds",
+		"-rounds 0":                "-rounds",
+		"-proxy-cpu 0 -load-cpu 0": "two different cores",
+	} {
+		if _, err := parseFlags(strings.Fields(args), io.Discard); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want an error with %q", args, err, want)
+		}
+	}
+}
+
+// A proxy counts as started only once it has relayed a reply of the right size.
+func TestPeersServeEveryWorkloadAndEndWithTheRace(t *testing.T) {
+	peers := []string{"nginx", "haproxy", "caddy"}
+	for _, program := range append(peers, "wrk") {
+		if _, err := locate(program); err != nil {
+			t.Skip(err)
+		}
+	}
+	cpus, err := allowedCPUs()
+	if err != nil {
+		t.Fatal(err)
+	}
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	tr, err := newTrack(ctx, settings{proxies: peers, proxyCPU: cpus[0], loadCPU: cpus[len(cpus)-1]}, io.Discard)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer tr.close()
+	backends, err := tr.startBackends(ctx, raceBackends)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range tr.contenders {
+		for _, w := range workloads[2:] { // the first three differ only in wrk's connections
+			proxy, err := tr.startProxy(ctx, c, backends.Backends, w)
+			if err != nil {
+				t.Fatalf("%s: %v", w.name, err)
+			}
+			if u, err := groupUsage(proxy.pid); err != nil || u.resident < 1<<20 {
+				t.Errorf("%s uses %+v, %v", c.name, u, err)
+			}
+			proxy.stop()
+		}
+	}
+
+	interrupt()
+	<-backends.exited
+	if syscall.Kill(-backends.pid, 0) == nil {
+		t.Error("a process of the backends is left")
+	}
+	tr.close()
+	if _, err := os.Stat(tr.dir); err == nil {
+		t.Error("the scratch folder is left")
+	}
+}
