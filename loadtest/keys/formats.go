@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net/netip"
+	"unicode/utf8"
 )
 
 // Format is a layout of trace lines.
@@ -38,6 +39,7 @@ var (
 	errNotCombined = errors.New("not an access log line")
 	errNoRequest   = errors.New("no HTTP request")
 	errNotJSON     = errors.New("not a JSON object")
+	errNotUTF8     = errors.New("not UTF-8")
 	errNotRequest  = errors.New("not a line of kwise's access log")
 )
 
@@ -134,8 +136,16 @@ func isJSONObject(text []byte) bool {
 	return len(text) > 0 && text[0] == '{' && json.Valid(text)
 }
 
+func opensJSONDocument(text []byte) bool {
+	return string(text) == "[" || string(text) == "{" || bytes.HasPrefix(text, []byte(`[{"`))
+}
+
 // jsonKey returns an empty key for a request that was logged without one.
 func jsonKey(text []byte, field Field) ([]byte, error) {
+	// Decoding would turn every stray byte into U+FFFD, and so merge keys.
+	if !utf8.Valid(text) {
+		return nil, errNotUTF8
+	}
 	var entry struct {
 		Key         string `json:"key"`
 		Fingerprint string `json:"key_fingerprint"`

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unicode/utf8"
 )
 
 const (
@@ -49,8 +50,9 @@ type Summary struct {
 	Format   Format `json:"format"`
 	Field    Field  `json:"field"`
 	Requests int64  `json:"requests"`
-	Keyless  int64  `json:"keyless"` // of Requests
-	Odd      []Odd  `json:"odd"`     // in order of first appearance
+	Keyless  int64  `json:"keyless"`  // of Requests
+	NotUTF8  int64  `json:"not_utf8"` // of Requests; their keys keep their bytes
+	Odd      []Odd  `json:"odd"`      // in order of first appearance
 }
 
 // Odd counts the lines that were skipped for one reason. It holds none of
@@ -61,11 +63,20 @@ type Odd struct {
 	FirstLine int64  `json:"first_line"`
 }
 
-// Warning describes the odd lines in a sentence, or is empty if there are none.
+// Warning describes odd lines and doubtful keys in a sentence, or is empty if
+// there are none.
 func (s Summary) Warning() string {
-	if len(s.Odd) == 0 {
-		return ""
+	var clauses []string
+	if len(s.Odd) > 0 {
+		clauses = append(clauses, s.describeOdd())
 	}
+	if s.NotUTF8 > 0 {
+		clauses = append(clauses, fmt.Sprintf("%d of %d keys are not UTF-8, and were used byte for byte", s.NotUTF8, s.Requests))
+	}
+	return strings.Join(clauses, "; ")
+}
+
+func (s Summary) describeOdd() string {
 	var total int64
 	parts := make([]string, len(s.Odd))
 	for i, odd := range s.Odd {
@@ -105,6 +116,9 @@ func newTrace(name string, r io.Reader, opts TraceOptions) (*Trace, error) {
 	t := &Trace{name: name, lines: lineReader{r: bufio.NewReaderSize(decoded, 64<<10)}}
 	if format == "auto" {
 		format = t.detect()
+		if len(t.peeked) > 0 && opensJSONDocument(t.peeked[0].text) {
+			return nil, fmt.Errorf("%s is a JSON array or indented JSON, and a log has one object a line: convert it with jq -c", name)
+		}
 	}
 	fields := fieldsOf[format]
 	field := Field(strings.ToLower(string(cmp.Or(opts.Field, fields[0]))))
@@ -217,6 +231,8 @@ func (t *Trace) count(number int64, key []byte, odd error) {
 		s.Requests++
 		if len(key) == 0 {
 			s.Keyless++
+		} else if !utf8.Valid(key) {
+			s.NotUTF8++
 		}
 		return
 	}

@@ -101,6 +101,8 @@ func TestTraceReadsEveryFormatHoweverItIsSaved(t *testing.T) {
 
 func TestTraceCountsOddLines(t *testing.T) {
 	for _, tc := range []struct{ text, want string }{
+		{"caf\xe9\nb\n", "1 of 2 keys are not UTF-8, and were used byte for byte"},
+		{jsonSample + "{\"key\":\"caf\xe9\"}", "skipped 1 of 4 lines as odd: 1 not UTF-8 (first at line 4)"},
 		{
 			"a\n\nb\x01\n" + strings.Repeat("x", maxLineBytes+1) + "\n" + strings.Repeat("x", maxKeyBytes+1) + "\nc\n",
 			"skipped 4 of 6 lines as odd: 1 blank (first at line 2), 1 control character in the key (first at line 3), 2 too long (first at line 4)",
@@ -128,6 +130,7 @@ func TestTraceNamesWhatIsWrong(t *testing.T) {
 		want string
 	}{
 		{"", TraceOptions{}, "standard input is empty"},
+		{"[\n  {\n    \"key\": \"a\"\n  }\n]\n", TraceOptions{}, "JSON array"},
 		{listSample, TraceOptions{Format: JSON}, "no keys in the json format"},
 		{listSample, TraceOptions{Format: "csv"}, `unknown trace format "csv"`},
 		{combinedSample, TraceOptions{Field: Host}, `no field "host"`},
