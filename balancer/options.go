@@ -132,11 +132,7 @@ const (
 
 // Validate returns an *OptionError for the first option that New would refuse.
 func (o Options) Validate() error {
-	_, err := o.compile(nil)
-	if err != nil {
-		return err
-	}
-	_, err = newLayout(o.Backends)
+	_, err := newRouting(o, nil)
 	return err
 }
 

@@ -15,7 +15,7 @@ type Tally struct {
 	Length time.Duration `json:"length_ns"`
 
 	Keyless  uint64            `json:"keyless"`
-	Backends []Backend         `json:"backends"` // without Expected and Limit
+	Backends []Backend         `json:"backends"` // Expected and Limit are not read
 	Diverted map[string]uint64 `json:"diverted"`
 
 	// Sketcher identifies the hash functions of Sketch, which is opaque.

@@ -1,0 +1,196 @@
+package balancer
+
+import (
+	"maps"
+	"slices"
+	"sync/atomic"
+
+	"kwise/stats"
+)
+
+// Besides Options.History, these bound a pool's history. The newest window is
+// kept whatever its size.
+const (
+	maxHistoryRows = 1 << 16 // backends, summed over windows
+	maxSketchBytes = 4 << 20 // older windows keep their report, but cannot be merged
+)
+
+// history holds the evaluated windows, oldest first.
+type history []*record
+
+type record struct {
+	report   stats.Window
+	tally    *stats.Tally // nil once dropped
+	served   []atomic.Int64
+	diverted *[causes]atomic.Uint64
+}
+
+// refresh copies in the counters that requests still in flight can change. What
+// an earlier report shares is replaced, never written to.
+func (r *record) refresh() {
+	w, shared := &r.report, true
+	for i := range w.Backends {
+		if served := uint64(r.served[i].Load()); served != w.Backends[i].Served {
+			if shared {
+				w.Backends, shared = slices.Clone(w.Backends), false
+			}
+			w.Backends[i].Served = served
+		}
+	}
+	if diverted := byCause(r.diverted); !maps.Equal(diverted, w.Diverted) {
+		w.Diverted = diverted
+	}
+}
+
+func byCause(counts *[causes]atomic.Uint64) map[string]uint64 {
+	named := make(map[string]uint64, causes)
+	for c := NotDiverted + 1; c < causes; c++ {
+		named[c.String()] = counts[c].Load()
+	}
+	return named
+}
+
+// trimmed returns the newest records that fit the limits.
+func (h history) trimmed(windows int) history {
+	rows, bytes := 0, 0
+	for age := range h {
+		i := len(h) - 1 - age
+		r := h[i]
+		rows += len(r.report.Backends)
+		if age >= windows || rows > maxHistoryRows {
+			return slices.Delete(h, 0, i+1)
+		}
+		if r.tally != nil {
+			if bytes += len(r.tally.Sketch); bytes > maxSketchBytes && age > 0 {
+				r.tally = nil
+			}
+		}
+	}
+	return h
+}
+
+// settle evaluates the windows that have ended, and returns the state that
+// followed them. It needs p.slow, and while that is held the state's recorder
+// stays readable.
+func (p *Pool) settle() *state {
+	p.mu.Lock()
+	backlog, s := p.ended, p.state.Load()
+	p.ended = nil
+	p.mu.Unlock()
+	for _, e := range backlog {
+		p.evaluate(e)
+	}
+	p.history = p.history.trimmed(s.settings.History)
+	return s
+}
+
+func (p *Pool) evaluate(e ended) {
+	report, tally, repeated := e.recorder.Close()
+	for i, b := range report.Backends {
+		e.members[i].hashedTotal += b.Hashed
+		e.members[i].pinnedTotal += b.Pinned
+	}
+	if report.Requests > 0 {
+		p.recent = recent{keys: repeated, requests: totalRequests(repeated)}
+	}
+	if report.Verdict == stats.Breach {
+		p.breach.seen, p.breach.seed = true, e.seeds[0].fingerprint
+		p.log.Warn("a window breached its limit", "epoch", e.seeds[0].epoch, "draw", e.seeds[0].draw, "summary", report.Summary)
+	}
+	if e.why != "" {
+		p.reseeds[e.why]++
+		p.log.Info("reseeded", "cause", e.why, "epoch", e.next.epoch, "draw", e.next.draw,
+			"fingerprint", hex(e.next.fingerprint), "candidates", e.next.candidates)
+	}
+	// Two changes at one instant leave between them a window that never was.
+	if e.end > e.start || report.Requests+report.Pinned > 0 {
+		p.history = append(p.history, e.record(report, &tally, e.end, e.by))
+	}
+}
+
+// record completes what the state's recorder gave. tally may be nil.
+func (s *state) record(report stats.Window, tally *stats.Tally, end int64, by stats.Cut) *record {
+	seed := s.seeds[0]
+	report.Span = stats.Span{
+		Start: instant(s.start), End: instant(max(end, s.start)), ClosedBy: by,
+		Epoch: seed.epoch, Draw: seed.draw, SeedFingerprint: hex(seed.fingerprint),
+	}
+	if tally != nil {
+		tally.Span, tally.Slot, tally.Length, tally.Backends = report.Span, instant(s.slot), s.settings.Window, nil
+	}
+	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted}
+}
+
+// Report returns the pool's windows, seed and backends. It never makes a request
+// wait for more than a moment, and it waits for a search in progress.
+func (p *Pool) Report() Report {
+	p.slow.Lock()
+	defer p.slow.Unlock()
+	_, now := p.current()
+	s := p.settle()
+	c := s.settings
+
+	open := s.record(s.recorder.Window(), nil, now, "")
+	open.refresh()
+	r := Report{
+		Current: open.report, History: make([]stats.Window, len(p.history)),
+		Family: c.Family, Independence: c.Independence, Placement: c.Placement,
+		MaxLoadFactor: c.MaxLoadFactor, Pins: c.pins.len(),
+		Seed: p.describeSeed(s, now), Backends: make([]BackendReport, len(s.members)),
+		DivertedTotal: byCause(&p.diverted), ReseedsTotal: maps.Clone(p.reseeds),
+	}
+	for i, old := range p.history {
+		old.refresh()
+		r.History[i] = old.report
+	}
+	clock := p.now()
+	for i, m := range s.members {
+		// Unsent can take back a request that an earlier report counted, and a
+		// counter that falls reads as a restart.
+		m.servedReported = max(m.servedReported, uint64(m.served.Load()))
+		r.Backends[i] = BackendReport{
+			Name: m.name, Weight: s.layout.weights[i], State: m.status.Load().state(clock), InFlight: m.InFlight(),
+			HashedTotal: m.hashedTotal + r.Current.Backends[i].Hashed,
+			PinnedTotal: m.pinnedTotal + r.Current.Backends[i].Pinned,
+			ServedTotal: m.servedReported,
+		}
+		if target := m.Target(); target != nil {
+			r.Backends[i].Address = target.String()
+		}
+	}
+	return r
+}
+
+func (p *Pool) describeSeed(s *state, now int64) Seed {
+	newest := s.seeds[0]
+	seed := Seed{Epoch: newest.epoch, Draw: newest.draw, Fingerprint: hex(newest.fingerprint), Rollover: s.seeds.progress(now)}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if next := p.nextReseed(s); next != never {
+		seed.NextReseed = instant(next)
+	}
+	return seed
+}
+
+// Tallies returns the windows in the form that stats.Merge adds up across
+// replicas: the closed ones whose sketches are still kept, oldest first, and then
+// the open one. Their slices and maps are shared, and must not be changed.
+func (p *Pool) Tallies() []stats.Tally {
+	p.slow.Lock()
+	defer p.slow.Unlock()
+	_, now := p.current()
+	s := p.settle()
+
+	tally := s.recorder.Tally()
+	open := s.record(stats.Window{Backends: tally.Backends}, &tally, now, "")
+	var tallies []stats.Tally
+	for _, r := range append(slices.Clip(p.history), open) {
+		if r.tally != nil {
+			r.refresh()
+			t := *r.tally
+			t.Backends, t.Diverted = r.report.Backends, r.report.Diverted
+			tallies = append(tallies, t)
+		}
+	}
+	return tallies
+}

@@ -1,0 +1,222 @@
+package balancer
+
+import (
+	"fmt"
+	"math"
+	"math/bits"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// Member is a backend in a pool. It stays the same value for as long as its name
+// stays in the pool.
+type Member struct {
+	// What a request touches fills the first cache line.
+	status   atomic.Pointer[status] // nil while it is simply up
+	target   atomic.Pointer[fmt.Stringer]
+	inFlight atomic.Int64
+	served   atomic.Int64
+	name     string
+	_        [16]byte
+
+	// These are guarded by Pool.slow. The totals cover the evaluated windows.
+	hashedTotal, pinnedTotal uint64
+	servedReported           uint64
+	_                        [40]byte
+}
+
+// Name returns the backend's name.
+func (m *Member) Name() string { return m.name }
+
+// Target returns the Target that the backend was last given, which may be nil.
+func (m *Member) Target() fmt.Stringer { return *m.target.Load() }
+
+// InFlight returns the number of picks that hold this backend.
+func (m *Member) InFlight() int { return int(m.inFlight.Load()) }
+
+// enrol returns a member for each backend of l, reusing those in old by name and
+// giving each its Target, and the members of old that have left.
+func enrol(old []*Member, l *layout, backends []Backend) (members, left []*Member) {
+	members = make([]*Member, len(l.names))
+	for _, m := range old {
+		if i, ok := slices.BinarySearch(l.names, m.name); ok {
+			members[i] = m
+		} else {
+			left = append(left, m)
+		}
+	}
+	for _, b := range backends {
+		i, _ := slices.BinarySearch(l.names, b.Name)
+		if members[i] == nil {
+			members[i] = &Member{name: b.Name}
+		}
+		members[i].target.Store(new(b.Target))
+	}
+	return members, left
+}
+
+// status is why a member is not simply up. It is immutable.
+type status struct {
+	down, draining, removed bool
+
+	ejected bool
+	returns time.Time // when the ejection ends
+
+	ramp      time.Duration // the length of a slow start, or 0
+	recovered time.Time     // when that began
+}
+
+// edit replaces the member's status. It needs Pool.mu.
+func (m *Member) edit(change func(*status)) {
+	var st status
+	if old := m.status.Load(); old != nil {
+		st = *old
+	}
+	if change(&st); st == (status{}) {
+		m.status.Store(nil)
+	} else {
+		m.status.Store(&st)
+	}
+}
+
+func (st *status) available() bool { return st == nil || !st.down && !st.draining && !st.ejected }
+
+func (st *status) startSlowly(at time.Time, ramp time.Duration) {
+	st.ramp, st.recovered = 0, time.Time{}
+	if ramp > 0 {
+		st.ramp, st.recovered = ramp, at
+	}
+}
+
+func (st *status) state(now time.Time) State {
+	switch {
+	case st == nil:
+		return StateUp
+	case st.draining:
+		return StateDraining
+	case st.down:
+		return StateDown
+	case st.ejected:
+		return StateEjected
+	case st.ramp > 0 && now.Sub(st.recovered) < st.ramp:
+		return StateSlowStart
+	}
+	return StateUp
+}
+
+// tier says how willing a member is to take a request. A request goes to a lower
+// tier only when no member of a higher one is left.
+type tier uint8
+
+const (
+	ready      tier = iota
+	warming         // in slow start, and this key's turn has not come
+	lastResort      // ejected, or gone from the pool since the request began
+	refusing
+)
+
+// admits returns the member's tier for the key at point, and the cause of
+// passing it over.
+func (st *status) admits(point uint64, now time.Time) (tier, Cause) {
+	switch {
+	case st == nil:
+		return ready, NotDiverted
+	case st.draining:
+		return refusing, DivertedDraining
+	case st.down:
+		return refusing, DivertedDown
+	case st.ejected || st.removed:
+		return lastResort, DivertedDown
+	case st.ramp > 0:
+		// A key's turn is the same for every member. When several recover
+		// together, it thus moves straight to the first of them in its order.
+		turn, _ := bits.Mul64(mix(^point), uint64(st.ramp))
+		if now.Sub(st.recovered) <= time.Duration(turn) {
+			return warming, DivertedSlowStart
+		}
+	}
+	return ready, NotDiverted
+}
+
+// SetHealthy records the outcome of a backend's probes, and may leave the pool
+// with nothing to send to. A recovery begins a slow start. An unknown name is
+// ignored, since a probe can outlive its backend.
+func (p *Pool) SetHealthy(name string, healthy bool) {
+	p.editMember(name, func(s *state, st *status) {
+		if healthy && st.down {
+			st.startSlowly(p.now(), s.settings.SlowStart)
+		}
+		st.down = !healthy
+	})
+}
+
+// Eject takes a backend out for d, after which Tick brings it back by slow start.
+// It reports whether it did so: it leaves alone a backend that is unknown, is out
+// already, or is the last one available.
+func (p *Pool) Eject(name string, d time.Duration) (ejected bool) {
+	p.editMember(name, func(s *state, st *status) {
+		other := func(m *Member) bool { return m.name != name && m.status.Load().available() }
+		if ejected = st.available() && slices.ContainsFunc(s.members, other); ejected {
+			st.ejected, st.returns = true, p.now().Add(d)
+		}
+	})
+	return ejected
+}
+
+// SetDraining stops new requests to a backend, or lets them resume at once.
+// Requests in flight are not disturbed.
+func (p *Pool) SetDraining(name string, on bool) error {
+	if !p.editMember(name, func(_ *state, st *status) { st.draining = on }) {
+		return fmt.Errorf("pool %q has no backend named %q", p.name, name)
+	}
+	return nil
+}
+
+func (p *Pool) editMember(name string, change func(*state, *status)) (found bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s := p.state.Load()
+	i, found := slices.BinarySearch(s.layout.names, name)
+	if !found {
+		return false
+	}
+	m := s.members[i]
+	was := m.status.Load().available()
+	m.edit(func(st *status) { change(s, st) })
+	if m.status.Load().available() != was {
+		p.weigh(s)
+	}
+	return true
+}
+
+// readmit ends the ejections and slow starts whose time is up. It needs p.mu.
+func (p *Pool) readmit(s *state) {
+	now, changed := p.now(), false
+	for _, m := range s.members {
+		if st := m.status.Load(); st != nil && st.ejected && !now.Before(st.returns) {
+			changed = true
+			m.edit(func(st *status) {
+				st.startSlowly(st.returns, s.settings.SlowStart)
+				st.ejected, st.returns = false, time.Time{}
+			})
+		}
+		if st := m.status.Load(); st != nil && st.ramp > 0 && now.Sub(st.recovered) >= st.ramp {
+			m.edit(func(st *status) { st.startSlowly(now, 0) })
+		}
+	}
+	if changed {
+		p.weigh(s)
+	}
+}
+
+// weigh records the weight among which the load cap is shared. It needs p.mu.
+func (p *Pool) weigh(s *state) {
+	var total float64
+	for i, m := range s.members {
+		if m.status.Load().available() {
+			total += s.layout.weights[i]
+		}
+	}
+	p.availableWeight.Store(math.Float64bits(total))
+}

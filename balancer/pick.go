@@ -1,0 +1,242 @@
+package balancer
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"kwise/stats"
+)
+
+// Pick is one request's walk down its key's order of backends. The zero value is
+// ready for Pool.Pick, and a Pick is best reused. It is not safe for concurrent
+// use, and must not be copied between Pool.Pick and Done.
+type Pick struct {
+	pool   *Pool
+	state  *state  // nil once done
+	member *Member // the one held, if any
+	value  uint64
+	epoch  uint64
+	now    time.Time
+	cursor stats.Cursor
+
+	home, held int32
+	cause      Cause
+	counted    bool // held is counted as served
+	capped     bool // the request is counted in the pool's inFlight
+
+	// The members already tried: the first few in place, so as not to allocate.
+	attempts int32
+	tried    [6]uint16
+	more     []uint16
+}
+
+// Pick finds the home of a request that arrived at now, counts it, and sets pick
+// up for Next. An empty key is a keyless request, which gets a random home. The
+// key is not retained. If pick still holds a backend, that is released first.
+//
+// Pick follows the schedule whether or not Tick is on time. It allocates, and
+// takes a lock that others may hold, only when it opens a new window.
+func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) {
+	pick.Done()
+	pick.pool, pick.now, pick.cause, pick.attempts = p, now, NotDiverted, 0
+	ns := now.UnixNano()
+	for {
+		s := p.at(ns)
+		which := s.seeds.index(key, max(ns, s.start))
+		seed := s.seeds[which].seed
+		pick.epoch = seed.epoch
+		if len(s.members) == 0 {
+			return
+		}
+		pick.value = seed.value(key)
+
+		var counted bool
+		home := s.pins.home(key)
+		if home >= 0 {
+			counted = s.recorder.Pinned(&pick.cursor, home)
+		} else {
+			home = s.layout.home(s.placement, pick.value)
+			counted = s.recorder.Hashed(&pick.cursor, key, home, which)
+		}
+		// A recorder refuses only after its successor has been published.
+		if counted {
+			pick.state, pick.home = s, int32(home)
+			return
+		}
+	}
+}
+
+// Next returns the backend to send the request to, or false if none is left. The
+// first call gives the home, or else the first backend in the key's order that is
+// available and under its load cap. Each later call is a retry: it releases the
+// previous backend and gives the first that has not been tried. When no other is
+// left, Next falls back on backends in slow start and then on ejected ones.
+//
+// The backend counts the request as served, and as in flight until the next call
+// of Next or Done.
+func (k *Pick) Next() (*Member, bool) {
+	s := k.state
+	if s == nil {
+		return nil, false
+	}
+	if m := s.members[k.home]; k.attempts == 0 && s.loadFactor == 0 && m.status.Load() == nil {
+		m.inFlight.Add(1)
+		return k.hold(int(k.home)), true
+	}
+
+	k.release()
+	if s.loadFactor != 0 && !k.capped {
+		k.capped = true
+		k.pool.inFlight.Add(1)
+	}
+	// The cause is read first: the home may recover while the others are tried.
+	homeTier, cause := s.members[k.home].status.Load().admits(pointOf(k.value), k.now)
+	for t := ready; t < refusing; t++ {
+		i := k.acquire(t)
+		if i < 0 {
+			continue
+		}
+		switch {
+		case k.attempts > 0:
+			k.divert(DivertedRetry)
+		case i == int(k.home):
+		case homeTier == t && s.loadFactor != 0:
+			k.divert(DivertedLoadCap)
+		default:
+			k.divert(max(cause, DivertedDown))
+		}
+		return k.hold(i), true
+	}
+	k.Done()
+	return nil, false
+}
+
+// Unsent records that the request never reached the current backend, which then
+// no longer counts it as served.
+func (k *Pick) Unsent() {
+	if k.counted {
+		k.counted = false
+		k.member.served.Add(-1)
+		k.state.served[k.held].Add(-1)
+	}
+}
+
+// Done releases the current backend and ends the walk. Calling it again, or on a
+// zero Pick, does nothing.
+func (k *Pick) Done() {
+	k.release()
+	if k.capped {
+		k.capped = false
+		k.pool.inFlight.Add(-1)
+	}
+	k.state = nil
+}
+
+// Epoch returns the epoch of the seed that routed the key, which in a rollover
+// may be an earlier one than the pool's. It stays valid after Done.
+func (k *Pick) Epoch() uint64 { return k.epoch }
+
+// Diverted returns why the latest backend was not simply the home. It stays valid
+// after Done.
+func (k *Pick) Diverted() Cause { return k.cause }
+
+// hold takes on a member whose inFlight already counts this request.
+func (k *Pick) hold(i int) *Member {
+	m := k.state.members[i]
+	m.served.Add(1)
+	k.state.served[i].Add(1)
+	k.member, k.held, k.counted = m, int32(i), true
+	if n := int(k.attempts); n < len(k.tried) {
+		k.tried[n] = uint16(i)
+	} else {
+		k.more = append(k.more[:n-len(k.tried)], uint16(i))
+	}
+	k.attempts++
+	return m
+}
+
+func (k *Pick) release() {
+	if k.member != nil {
+		k.member.inFlight.Add(-1)
+		k.member, k.counted = nil, false
+	}
+}
+
+func (k *Pick) divert(cause Cause) {
+	k.cause = cause
+	k.state.diverted[cause].Add(1)
+	k.pool.diverted[cause].Add(1)
+}
+
+// eligible reports whether member i is in tier t and has not been tried.
+func (k *Pick) eligible(i int, t tier) bool {
+	if its, _ := k.state.members[i].status.Load().admits(pointOf(k.value), k.now); its != t {
+		return false
+	}
+	first := min(int(k.attempts), len(k.tried))
+	return !slices.Contains(k.tried[:first], uint16(i)) && !slices.Contains(k.more[:int(k.attempts)-first], uint16(i))
+}
+
+// first returns the first member in the key's order that accept allows, or −1.
+func (k *Pick) first(accept func(i int) bool) int {
+	if accept(int(k.home)) {
+		return int(k.home)
+	}
+	return k.state.layout.best(pointOf(k.value), accept)
+}
+
+// acquire adds the request to the inFlight of the first eligible member of a tier
+// that is under its cap, and returns that member, or −1 if none is eligible.
+//
+// With T requests in flight, this one included, a member of share p may hold
+// ⌈c·T·p⌉. The caps add up to at least T, so some member is under its own. That
+// may be one that this request cannot use, and then the shares are taken among
+// those that it can: a cap diverts requests, but never refuses one.
+func (k *Pick) acquire(t tier) int {
+	s := k.state
+	if s.loadFactor == 0 {
+		i := k.first(func(i int) bool { return k.eligible(i, t) })
+		if i >= 0 {
+			s.members[i].inFlight.Add(1)
+		}
+		return i
+	}
+
+	weight := math.Float64frombits(k.pool.availableWeight.Load())
+	var atLeast int64
+	for misses := 0; ; {
+		// Shaved, so that a cap that is a whole number is not rounded up.
+		perWeight := s.loadFactor * float64(max(k.pool.inFlight.Load(), atLeast)) / weight * (1 - 1e-12)
+		under := func(i int, held int64) bool { return float64(held) < perWeight*s.layout.weights[i] }
+		i := k.first(func(i int) bool { return k.eligible(i, t) && under(i, s.members[i].inFlight.Load()) })
+		if i >= 0 {
+			slots := &s.members[i].inFlight
+			if held := slots.Load(); under(i, held) && slots.CompareAndSwap(held, held+1) {
+				return i
+			}
+			continue
+		}
+
+		var held int64
+		if weight, held = k.census(t); weight == 0 {
+			return -1
+		}
+		// Repeated misses are no race: the members hold requests from before
+		// a reload turned the cap on, which the pool did not count.
+		if misses++; misses >= 8 {
+			atLeast = held + 1
+		}
+	}
+}
+
+// census adds up the weights and the requests in flight of the eligible members.
+func (k *Pick) census(t tier) (weight float64, held int64) {
+	for i, m := range k.state.members {
+		if k.eligible(i, t) {
+			weight += k.state.layout.weights[i]
+			held += m.inFlight.Load()
+		}
+	}
+	return weight, held
+}

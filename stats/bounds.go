@@ -1,0 +1,204 @@
+package stats
+
+import (
+	"math"
+	"slices"
+)
+
+// maxOrder is the highest moment that is ever used.
+const maxOrder = 32
+
+// Moments describes a stream in which key x came f_x times.
+type Moments struct {
+	F0   uint64  // the number of distinct keys
+	F2   float64 // Σ f_x²
+	FInf float64 // max f_x
+}
+
+// Evaluate reports on traffic whose moments are known exactly. Of each backend
+// it needs Name, Hashed and a Share above 0; the shares add up to 1. It leaves
+// the window's Span, HotKeys and Diverted empty.
+func Evaluate(backends []Backend, m Moments, p Premise) Window {
+	w := newWindow(backends, p)
+	w.DistinctKeys, w.F2, w.F2Upper, w.FInfUpper = m.F0, m.F2, m.F2, m.FInf
+	w.judge(p.Risk)
+	return w
+}
+
+// newWindow fills in what follows from the counts alone.
+func newWindow(backends []Backend, p Premise) Window {
+	p.Candidates = max(p.Candidates, 1)
+	w := Window{
+		Premise:  p,
+		Backends: append([]Backend{}, backends...),
+		HotKeys:  []HotKey{},
+		Diverted: map[string]uint64{},
+	}
+	for _, b := range backends {
+		w.Requests += b.Hashed
+		w.Pinned += b.Pinned
+		w.MaxLoad = max(w.MaxLoad, b.Hashed)
+	}
+	return w
+}
+
+// judge fills in the variances, bounds and verdict. risk is what is left of δ
+// once the chance that the upper estimates fail is taken out.
+func (w *Window) judge(risk float64) {
+	n, k := float64(w.Requests), float64(len(w.Backends))
+	actual := model{
+		n: n, k: k, f2: w.F2Upper, fInf: w.FInfUpper,
+		risk: risk, candidates: float64(w.Candidates), order: min(w.Independence, maxOrder),
+	}
+	distinct := actual
+	distinct.f2, distinct.fInf = n, 1
+
+	type limits struct{ actual, distinct float64 }
+	byShare := map[float64]limits{}
+	var findings findings
+	for i := range w.Backends {
+		b := &w.Backends[i]
+		l, ok := byShare[b.Share]
+		if !ok {
+			l = limits{actual.bounds(b.Share, 0).lowest(), distinct.bounds(b.Share, 0).lowest()}
+			byShare[b.Share] = l
+		}
+		b.Expected, b.Limit = b.Share*n, l.actual
+		excess := float64(b.Hashed) - b.Expected
+		w.Variance += excess * excess / k
+		w.ExpectedVariance += b.Share * (1 - b.Share) * w.F2 / k
+		findings.add(b, l.distinct)
+	}
+
+	share := 1.0
+	if i := slices.IndexFunc(w.Backends, func(b Backend) bool { return b.Hashed == w.MaxLoad }); i >= 0 {
+		share = w.Backends[i].Share
+		if w.MaxLoad > 0 {
+			w.MaxBackend = w.Backends[i].Name
+		}
+	}
+	w.Bounds = actual.bounds(share, float64(w.MaxLoad))
+	w.Verdict, w.Summary = findings.verdict(w)
+}
+
+func (b Bounds) lowest() float64 {
+	lowest := min(b.Markov.Limit, b.Chebyshev.Limit)
+	if b.Moment != nil {
+		lowest = min(lowest, b.Moment.Limit)
+	}
+	return lowest
+}
+
+// model is what the bounds need to know of a window.
+type model struct {
+	n, k       float64 // requests and backends
+	f2, fInf   float64 // at least the true F2 and F∞
+	risk       float64
+	candidates float64
+	order      int // the highest moment that the family's independence covers
+}
+
+// bounds returns the bounds for a backend of share p that was seen with a load
+// of L. Requests with one key move together, so the load is Σ f_x·X_x for
+// indicators X_x of mean p, and pairwise independence gives
+//
+//	μ = n·p        σ² = p·(1−p)·F2
+//
+// Markov needs only that each X_x has mean p. The m-th moment bound needs m-wise
+// independence, and Chebyshev's is the case m = 2.
+func (m model) bounds(p, load float64) Bounds {
+	mean, sigma := p*m.n, math.Sqrt(p*(1-p)*m.f2)
+	one := m.risk / m.candidates
+	all := one / max(m.k, 1)
+
+	finish := func(tail, limitOne, limit float64) Bound {
+		tail *= m.candidates
+		if load <= mean {
+			tail = 1
+		}
+		return Bound{
+			TailOne: min(tail, 1), Tail: min(tail*max(m.k, 1), 1),
+			LimitOne: min(limitOne, m.n), Limit: min(limit, m.n), Vacuous: limit >= m.n,
+		}
+	}
+	// With r = M_m^(1/m): P(load ≥ μ + t) ≤ (r/t)^m.
+	central := func(order int, r float64) Bound {
+		e := float64(order)
+		return finish(math.Pow(r/(load-mean), e), mean+r/math.Pow(one, 1/e), mean+r/math.Pow(all, 1/e))
+	}
+
+	b := Bounds{Markov: finish(mean/load, mean/one, mean/all), Chebyshev: central(2, sigma)}
+	if m.order < 4 {
+		return b
+	}
+	moments := standardMoments(p, m.fInf, sigma, m.order)
+	order, radius, reach := 0, 0.0, math.Inf(1)
+	for e := 4; e <= m.order; e += 2 {
+		r := sigma * math.Pow(moments[e], 1/float64(e))
+		if t := r / math.Pow(all, 1/float64(e)); t < reach {
+			order, radius, reach = e, r, t
+		}
+	}
+	moment := central(order, radius)
+	moment.Order = order
+	b.Moment = &moment
+	return b
+}
+
+// standardMoments returns M_m/σ^m for m up to order, where M_m bounds the m-th
+// central moment of a load. The load's j-th cumulant is κ_j·Σ f_x^j, with κ_j
+// that of a Bernoulli(p), and so is at most
+//
+//	K_j = |κ_j|·F2·F∞^(j−2)
+//
+// in size. Moments follow from cumulants with positive coefficients:
+//
+//	M_0 = 1    M_1 = 0    M_m = Σ_{j=2..m} C(m−1, j−1)·K_j·M_{m−j}
+//
+// Dividing by σ^m throughout keeps the 32nd moment within a float64.
+func standardMoments(p, fInf, sigma float64, order int) (moments [maxOrder + 1]float64) {
+	if sigma == 0 {
+		return moments
+	}
+	cumulants := bernoulliCumulants(p, order)
+	scale := 1 / cumulants[2]
+	for j := 2; j <= order; j++ {
+		cumulants[j] *= scale
+		scale *= fInf / sigma
+	}
+	moments[0] = 1
+	for m := 2; m <= order; m++ {
+		for j := 2; j <= m; j++ {
+			moments[m] += binomial[m-1][j-1] * cumulants[j] * moments[m-j]
+		}
+	}
+	return moments
+}
+
+// bernoulliCumulants returns |κ_j| for j from 2 to order. Every raw moment of a
+// Bernoulli(p) is p, so κ_n = p·(1 − Σ_{j<n} C(n−1, j−1)·κ_j). The sizes are
+// the same for 1−p, and the smaller of the two loses less to cancellation.
+func bernoulliCumulants(p float64, order int) (kappa [maxOrder + 1]float64) {
+	p = min(p, 1-p)
+	for n := 1; n <= order; n++ {
+		rest := 1.0
+		for j := 1; j < n; j++ {
+			rest -= binomial[n-1][j-1] * kappa[j]
+		}
+		kappa[n] = p * rest
+	}
+	for n := range kappa {
+		kappa[n] = math.Abs(kappa[n])
+	}
+	return kappa
+}
+
+var binomial = func() (c [maxOrder][maxOrder]float64) {
+	for n := range c {
+		c[n][0] = 1
+		for k := 1; k <= n; k++ {
+			c[n][k] = c[n-1][k-1] + c[n-1][k]
+		}
+	}
+	return c
+}()

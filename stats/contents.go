@@ -1,0 +1,87 @@
+package stats
+
+import (
+	"math"
+	"slices"
+)
+
+// sketchRisk is the part of δ that is set aside for the chance that the upper
+// estimate of F2 is too low.
+const sketchRisk = 0.01
+
+// contents is all that was counted in a window, by one process or by several.
+type contents struct {
+	premise  Premise
+	backends []Backend
+	keyless  uint64
+	sketch   *sketch // of the keyed requests; may be nil if there were none
+	hot      hotList
+}
+
+func (c *contents) window(showKeys bool) Window {
+	w := newWindow(c.backends, c.premise)
+	w.Keyless = c.keyless
+	c.estimate(&w)
+	repeated := c.hot.repeated()
+	for _, key := range repeated[:min(len(repeated), hotShown)] {
+		shown := HotKey{
+			Fingerprint: hex(key.id.fingerprint), Backend: c.backends[key.backend].Name,
+			Requests: key.count, Error: key.missed,
+		}
+		if showKeys {
+			shown.Key = key.text
+		}
+		w.HotKeys = append(w.HotKeys, shown)
+	}
+	w.judge(w.Risk * (1 - sketchRisk))
+	return w
+}
+
+// estimate fills in the moments. The upper estimate of F2 is the lower of two:
+// the sketch's, raised so that it fails with chance at most δ/100, and one that
+// cannot fail. The sample's size s is at most F0, so at most n−s requests are
+// repeats, and
+//
+//	F∞ ≤ 1 + (n−s)        F2 = n + Σ f_x·(f_x−1) ≤ n + F∞·(n−s)
+//
+// The same identity gives F∞·(F∞−1) ≤ F2 − n, which helps where the hot keys'
+// error is large beside any real count.
+func (c *contents) estimate(w *Window) {
+	if w.Requests == 0 {
+		return
+	}
+	n, keyless := float64(w.Requests), float64(c.keyless)
+	var f0, f2, sampled float64
+	if c.sketch != nil {
+		f0, f2, sampled = c.sketch.sample.f0(), c.sketch.f2(), float64(c.sketch.sample.size)
+	}
+	repeats := max(n-keyless-sampled, 0)
+	fInf := min(max(float64(c.hot.fInf()), 1), 1+repeats)
+	upper := n + fInf*repeats
+	if shortfall := f2Shortfall(w.Risk * sketchRisk); shortfall < 1 {
+		upper = max(min(upper, f2/(1-shortfall)+keyless), n)
+	}
+	w.DistinctKeys = uint64(min(math.Round(f0)+keyless, n))
+	w.F2 = min(max(f2+keyless, n), upper)
+	w.F2Upper = math.Ceil(upper)
+	w.FInfUpper = min(fInf, math.Ceil(0.5+math.Sqrt(0.25+upper-n)))
+}
+
+func (c *contents) tally(by *Sketcher, showKeys bool) Tally {
+	t := Tally{
+		Premise: c.premise, Keyless: c.keyless, Backends: slices.Clone(c.backends),
+		Sketcher: by.id, Sketch: c.pack(showKeys),
+	}
+	t.Candidates = max(t.Candidates, 1)
+	return t
+}
+
+func (c *contents) repeated() []KeyCount {
+	var keys []KeyCount
+	for _, key := range c.hot.repeated() {
+		if key.text != "" {
+			keys = append(keys, KeyCount{Key: []byte(key.text), Requests: key.count})
+		}
+	}
+	return keys
+}
