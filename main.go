@@ -4,6 +4,7 @@ package main
 
 import (
 	"os"
+	_ "time/tzdata" // for CRON_TZ where the system has no zone files
 
 	"kwise/internal/cli"
 )

@@ -1,0 +1,160 @@
+// Package config turns a YAML file into validated options.
+//
+// It checks what only the file can show: unknown keys, types, and zeros that
+// the options would take for "use the default". Whether the options make sense
+// is for the proxy to say, and its objections are traced back to a line.
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"kwise/internal/text"
+	"kwise/proxy"
+)
+
+const (
+	maxFileBytes   = 4 << 20
+	maxSecretBytes = 4 << 10
+
+	secretVariable = "KWISE_SECRET"
+	tokenVariable  = "KWISE_ADMIN_TOKEN"
+)
+
+// DefaultDeadline is the default of Shutdown.Deadline.
+const DefaultDeadline = 30 * time.Second
+
+// Config is everything that a running kwise needs to be told.
+type Config struct {
+	// Proxy has no Logger, and a pool's Secret is nil if none is configured.
+	Proxy    proxy.Options
+	Admin    Admin
+	Log      Log
+	Shutdown Shutdown
+
+	// source is nil in a Config that was not loaded from a file.
+	source *source
+}
+
+// Admin configures the admin server. There is none if Listen is empty.
+type Admin struct {
+	Listen string
+	Token  string
+}
+
+// Log configures the event log.
+type Log struct {
+	Level slog.Level
+	JSON  bool
+}
+
+// Shutdown times the steps of a graceful stop.
+type Shutdown struct {
+	Delay    time.Duration // from /readyz turning off to the listeners closing
+	Deadline time.Duration // from then to the closing of unfinished requests
+}
+
+// Load reads the file at path, the files that it names and the environment.
+// The error has a line of text for each problem found.
+func Load(path string) (*Config, error) {
+	data, err := readText(path, maxFileBytes)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", text.Printable(path), err)
+	}
+	return parse(path, data, os.LookupEnv)
+}
+
+func parse(path string, data []byte, lookupEnv func(string) (string, bool)) (*Config, error) {
+	src := &source{path: path, lookupEnv: lookupEnv, places: map[any]place{}, variables: map[string]string{}}
+	root := src.document(data)
+	if root == nil {
+		return nil, src.err()
+	}
+	c := &Config{
+		Proxy:    proxy.Options{Listeners: []proxy.Listener{{Address: "127.0.0.1:8080"}}},
+		Admin:    Admin{Listen: "127.0.0.1:9090", Token: src.secretVariable(tokenVariable)},
+		Shutdown: Shutdown{Deadline: DefaultDeadline},
+		source:   src,
+	}
+	decodeConfig(value{src, root, place{line: root.Line}}, c)
+	if err := src.err(); err != nil {
+		return nil, err
+	}
+	if err := c.WithSecret(make([]byte, 32)).Validate(); err != nil {
+		return nil, c.Locate(err)
+	}
+	return c, nil
+}
+
+// WithSecret returns the proxy's options, with secret in the pools that have
+// none of their own.
+func (c *Config) WithSecret(secret []byte) proxy.Options {
+	opts := c.Proxy
+	opts.Pools = slices.Clone(opts.Pools)
+	for i := range opts.Pools {
+		if b := &opts.Pools[i].Balancer; b.Secret == nil {
+			b.Secret = secret
+		}
+	}
+	return opts
+}
+
+// Warnings lists what is allowed but may surprise, a sentence each.
+func (c *Config) Warnings() []string {
+	var warnings []string
+	for _, p := range c.Proxy.Pools {
+		if p.Balancer.Secret == nil {
+			warnings = append(warnings, fmt.Sprintf("pool %s has no secret, so one is drawn at start: restarts and replicas "+
+				"will route differently. Set %s or hash.secret_file", p.Balancer.Name, secretVariable))
+		}
+	}
+	return warnings
+}
+
+// resolve makes a path in the file relative to the file's folder.
+func (s *source) resolve(path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(filepath.Dir(s.path), path)
+}
+
+// readText returns a file of at most limit bytes as UTF-8. Its errors leave
+// the path out, which may be a secret written where its file's name belongs.
+func readText(path string, limit int64) (data []byte, err error) {
+	defer func() {
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err
+		}
+	}()
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+
+	tooLarge := fmt.Errorf("larger than the limit of %s", formatSize(limit))
+	var buf bytes.Buffer
+	if info, err := f.Stat(); err == nil {
+		if info.Size() > limit && !info.IsDir() {
+			return nil, tooLarge
+		}
+		buf.Grow(int(min(info.Size(), limit)) + bytes.MinRead)
+	}
+	limited := &io.LimitedReader{R: f, N: limit + 1}
+	if _, err := buf.ReadFrom(text.NewReader(limited)); err != nil {
+		return nil, err
+	}
+	if limited.N == 0 {
+		return nil, tooLarge
+	}
+	return buf.Bytes(), nil
+}
