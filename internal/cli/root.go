@@ -57,6 +57,8 @@ get, and shows whether it did. Try "kwise demo" first: it needs no setup.`,
 		return fmt.Errorf("%w\nSee \"%s --help\"", err, cmd.CommandPath())
 	})
 	root.AddCommand(
+		newRunCommand(),
+		newCheckCommand(),
 		newVersionCommand(),
 	)
 	return root
