@@ -1,0 +1,23 @@
+// Figures that several panels derive from a window of /stats.
+
+export const verdictNames = { balanced: "Balanced", hot_keys: "Hot keys", breach: "Breach" };
+
+export const overMean = b => b.expected > 0 ? b.hashed / b.expected : 0;
+
+export const fullest = win => win.backends.find(b => b.name === win.max_backend);
+
+// tightest is the backend nearest to its limit. With equal weights it is the
+// fullest one; otherwise a small backend may breach while a large one is fuller.
+export const tightest = win => win.backends.reduce((a, b) => b.hashed * a.limit > a.hashed * b.limit ? b : a);
+
+export const hasTraffic = win => win.requests > 0 && win.backends.length > 0;
+
+// boundsOf lists the bounds that the window has, each with its id and name.
+export function boundsOf(win) {
+  const { markov, chebyshev, moment } = win.bounds;
+  const list = [{ ...markov, id: "markov", name: "Markov" }, { ...chebyshev, id: "chebyshev", name: "Chebyshev" }];
+  if (moment) list.push({ ...moment, id: "moment", name: `Moment ${moment.order}` });
+  return list;
+}
+
+export const byName = new Intl.Collator("en", { numeric: true }).compare;

@@ -1,0 +1,135 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"sync"
+	"time"
+
+	"kwise/stats"
+)
+
+// Fleet is the admin servers of replicas that share a secret. They know nothing
+// of each other: whatever they do together, the caller does for them.
+type Fleet []*Client
+
+// FleetStats is the report on a fleet.
+type FleetStats struct {
+	Pools    map[string]stats.Fleet `json:"pools"`
+	Replicas []Replica              `json:"replicas"`
+}
+
+// Replica is one address of a fleet. It has either an Error or the rest.
+type Replica struct {
+	Address string `json:"address"`
+	Error   string `json:"error,omitempty"`
+	Version string `json:"version,omitempty"`
+
+	// ClockOffset is the least by which its clock can be ahead of the caller's,
+	// in seconds: 0 unless the difference shows beyond the request's own time.
+	ClockOffset float64 `json:"clock_offset_seconds"`
+}
+
+// Stats merges the replicas' windows, for one pool or for all if pool is empty.
+// Replicas that fail or disagree are named in the result, and are an error only
+// if there is nothing left to report.
+func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
+	replies := askAll(f, func(_ int, c *Client) (tallies, error) {
+		return call[tallies](ctx, c, http.MethodGet, "tallies", url.Values{"pool": {pool}})
+	})
+	result := FleetStats{Pools: map[string]stats.Fleet{}}
+	if err := distinct(f, func(i int) string { return replies[i].value.Instance }); err != nil {
+		return result, err
+	}
+
+	byPool := map[string][]stats.Replica{}
+	for i, r := range replies {
+		replica := Replica{Address: f[i].address}
+		if r.err != nil {
+			replica.Error = reason(r.err)
+		} else {
+			replica.Version, replica.ClockOffset = r.value.Version, r.offset(r.value.Time).Seconds()
+			for name, windows := range r.value.Pools {
+				byPool[name] = append(byPool[name], stats.Replica{Name: replica.Address, Tallies: windows})
+			}
+		}
+		result.Replicas = append(result.Replicas, replica)
+	}
+	if len(byPool) == 0 {
+		return result, errors.Join(errors.New("no replica gave a report"), failures(replies))
+	}
+
+	for name, replicas := range byPool {
+		merged, err := stats.Merge(replicas)
+		if err != nil {
+			return result, fmt.Errorf("pool %s: %w", name, err)
+		}
+		for i, r := range replies {
+			if _, has := r.value.Pools[name]; r.err == nil && !has {
+				merged.Disagreements = append(merged.Disagreements,
+					stats.Disagreement{Replica: f[i].address, On: "pool", Detail: "it has no pool of this name"})
+			}
+		}
+		result.Pools[name] = merged
+	}
+	return result, nil
+}
+
+// reply is one replica's answer, and when the caller waited for it.
+type reply[T any] struct {
+	value          T
+	err            error
+	sent, received time.Time
+}
+
+// offset is how far a replica's reading of its clock lies outside the request.
+func (r reply[T]) offset(reading time.Time) time.Duration {
+	return (min(reading.Sub(r.sent), 0) + max(reading.Sub(r.received), 0)).Round(time.Millisecond)
+}
+
+// askAll asks every replica at once.
+func askAll[T any](f Fleet, ask func(i int, c *Client) (T, error)) []reply[T] {
+	replies := make([]reply[T], len(f))
+	var wg sync.WaitGroup
+	for i, c := range f {
+		wg.Go(func() {
+			r := &replies[i]
+			r.sent = time.Now()
+			r.value, r.err = ask(i, c)
+			r.received = time.Now()
+		})
+	}
+	wg.Wait()
+	return replies
+}
+
+func failures[T any](replies []reply[T]) error {
+	var errs []error
+	for _, r := range replies {
+		errs = append(errs, r.err)
+	}
+	return errors.Join(errs...)
+}
+
+// reason is a client's error without the address that it starts with.
+func reason(err error) string {
+	if inner := errors.Unwrap(err); inner != nil {
+		err = inner
+	}
+	return err.Error()
+}
+
+// distinct refuses two addresses of one process, whose traffic would count twice.
+func distinct(f Fleet, instance func(i int) string) error {
+	seen := map[string]string{}
+	for i, c := range f {
+		if other, ok := seen[instance(i)]; ok && instance(i) != "" {
+			return fmt.Errorf("%s and %s lead to the same process: name each replica once", other, c.address)
+		}
+		seen[instance(i)] = c.address
+	}
+	return nil
+}

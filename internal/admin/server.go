@@ -1,0 +1,174 @@
+// Package admin serves the admin API, the Prometheus metrics and the dashboard
+// of a running proxy, and holds the client that the commands reach them with.
+package admin
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"kwise/proxy"
+)
+
+// DefaultAddress is where the admin server listens unless it is told otherwise.
+const DefaultAddress = "127.0.0.1:9090"
+
+// The server's limits. docs/admin-api.md lists them.
+const (
+	maxConnections = 256
+	maxHeadBytes   = 64 << 10
+	maxBodyBytes   = 256 << 10
+	headTimeout    = 5 * time.Second
+	readTimeout    = 10 * time.Second
+	writeTimeout   = 60 * time.Second
+	idleTimeout    = 75 * time.Second // outlasts a one-minute scrape interval
+)
+
+// Options describes a Server. Only Proxy is required.
+type Options struct {
+	Listen string // host:port; the default is DefaultAddress
+
+	// Token, when set, must accompany every request for anything but the
+	// metrics, the health routes and the dashboard's static files. It is
+	// required unless Listen is a loopback address.
+	Token string
+
+	Version string
+	Proxy   *proxy.Server
+
+	// Reload serves POST /reload, which is refused while it is nil. It must
+	// report its outcome to Reloaded, as a reload by signal does.
+	Reload func() error
+
+	// Ready decides /readyz. The default is Proxy.Ready.
+	Ready func() bool
+
+	Logger *slog.Logger // nil discards events
+}
+
+// Server is a running admin listener.
+type Server struct {
+	opts     Options
+	log      *slog.Logger
+	instance string
+	addr     net.Addr
+	guard    *guard
+	http     *http.Server
+
+	mu      sync.Mutex
+	reloads reloadRecord
+}
+
+// reloadRecord is what the metrics say about reloads.
+type reloadRecord struct {
+	succeeded, failed uint64
+	lastFailed        bool
+	lastSuccess       time.Time // the start counts as one
+}
+
+// Start binds the admin address and serves it until Shutdown.
+func Start(opts Options) (*Server, error) {
+	if opts.Proxy == nil {
+		return nil, errors.New("admin: no proxy to report on")
+	}
+	if opts.Ready == nil {
+		opts.Ready = opts.Proxy.Ready
+	}
+	opts.Listen = cmp.Or(opts.Listen, DefaultAddress)
+	if err := checkToken(opts.Token); err != nil {
+		return nil, err
+	}
+
+	// The name is resolved once, so that the address judged is the one bound.
+	addr, err := net.ResolveTCPAddr("tcp", opts.Listen)
+	if err != nil {
+		return nil, fmt.Errorf("admin address %q: %w", opts.Listen, err)
+	}
+	if !addr.IP.IsLoopback() && opts.Token == "" {
+		return nil, fmt.Errorf("admin address %s is not loopback, so it needs a token: set %s or admin.token_file",
+			opts.Listen, TokenVariable)
+	}
+	listener, err := net.ListenTCP("tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("admin address: %w", err)
+	}
+
+	s := &Server{
+		opts:     opts,
+		log:      cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
+		instance: rand.Text(),
+		addr:     listener.Addr(),
+		guard:    &guard{loopback: addr.IP.IsLoopback(), ownHost: hostOf(opts.Listen)},
+		reloads:  reloadRecord{lastSuccess: time.Now()},
+	}
+	s.guard.setToken(opts.Token)
+	s.http = &http.Server{
+		Handler:           s.routes(),
+		MaxHeaderBytes:    maxHeadBytes,
+		ReadHeaderTimeout: headTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		IdleTimeout:       idleTimeout,
+		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
+	}
+	go func() {
+		err := s.http.Serve(netutil.LimitListener(listener, maxConnections))
+		if !errors.Is(err, http.ErrServerClosed) {
+			s.log.Error("admin server stopped", "error", err)
+		}
+	}()
+	return s, nil
+}
+
+// Addr returns the bound address.
+func (s *Server) Addr() net.Addr { return s.addr }
+
+// SetToken replaces the token. One that would leave a listener beyond loopback
+// open, or that no client could send, is logged and the old one stays.
+func (s *Server) SetToken(token string) {
+	err := checkToken(token)
+	if token == "" && !s.guard.loopback {
+		err = errors.New("an admin address beyond loopback needs a token")
+	}
+	if err != nil {
+		s.log.Warn("admin token unchanged", "error", err)
+		return
+	}
+	s.guard.setToken(token)
+}
+
+// Reloaded records the outcome of a reload for the metrics.
+func (s *Server) Reloaded(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.reloads.lastFailed = err != nil
+	if err != nil {
+		s.reloads.failed++
+		return
+	}
+	s.reloads.succeeded++
+	s.reloads.lastSuccess = time.Now()
+}
+
+// Shutdown finishes the requests in flight until ctx ends, and closes the rest.
+func (s *Server) Shutdown(ctx context.Context) error {
+	if err := s.http.Shutdown(ctx); err != nil {
+		return errors.Join(err, s.http.Close())
+	}
+	return nil
+}
+
+func (s *Server) reloadRecord() reloadRecord {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.reloads
+}
