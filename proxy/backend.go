@@ -1,0 +1,107 @@
+package proxy
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"kwise/proxy/internal/sock"
+)
+
+// endpoint is a backend as configured or discovered.
+type endpoint struct {
+	Backend
+	serverName string // to verify over TLS, if not the host of Address
+}
+
+// link is what a pool's connections depend on, apart from the address.
+type link struct {
+	Connections
+	protocol Protocol
+	tls      [32]byte // digest of the TLS settings and files
+}
+
+// backend is a server and the connections to it. It lasts through reloads until
+// its address or link changes. Its weight is the balancer's business.
+type backend struct {
+	endpoint
+	link  link
+	tls   *tls.Config     // nil without TLS
+	http2 *http.Transport // nil for HTTP/1.1
+
+	idle     idleConns
+	failures atomic.Int32 // requests in a row without a response
+	probes   probeState
+}
+
+func newBackend(e endpoint, p *pool) *backend {
+	b := &backend{endpoint: e, link: p.link}
+	b.idle.limit = p.Connections.MaxIdle
+	if e.TLS {
+		b.tls = p.tls.Clone()
+		if b.tls.ServerName == "" {
+			b.tls.ServerName = e.serverName
+		}
+		if b.tls.ServerName == "" {
+			b.tls.ServerName, _, _ = net.SplitHostPort(e.Address)
+		}
+	}
+	if p.Protocol == HTTP2 {
+		b.http2 = newHTTP2Transport(b, p.maxHeadBytes)
+	}
+	return b
+}
+
+// String gives the balancer the address to report.
+func (b *backend) String() string { return b.Address }
+
+// serves reports whether b's connections are right for e over this link.
+func (b *backend) serves(e endpoint, l link) bool {
+	e.Weight = b.Weight
+	return b.endpoint == e && b.link == l
+}
+
+// retire closes the connections to b as each falls idle.
+func (b *backend) retire() {
+	b.idle.close()
+	if b.http2 != nil {
+		b.http2.CloseIdleConnections()
+	}
+}
+
+// dial connects, and with TLS offers this application protocol.
+func (b *backend) dial(ctx context.Context, protocol Protocol) (sock.Stream, error) {
+	ctx, cancel := context.WithTimeout(ctx, b.link.ConnectTimeout)
+	defer cancel()
+	tcp, err := new(net.Dialer).DialContext(ctx, "tcp", b.Address)
+	if err != nil {
+		return sock.Stream{}, err
+	}
+	conn, err := sock.Adopt(tcp.(*net.TCPConn))
+	if err != nil || b.tls == nil {
+		return sock.Stream{Conn: conn}, err
+	}
+	config := b.tls.Clone()
+	config.NextProtos = []string{protocol.alpn()}
+	secured := tls.Client(conn, config)
+	if err := secured.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return sock.Stream{}, fmt.Errorf("TLS handshake with %s: %w", b.Address, err)
+	}
+	return sock.Stream{Conn: conn, TLS: secured}, nil
+}
+
+// dial connects to x.backend, unless the exchange is stopped first.
+func (x *exchange) dial() (sock.Stream, error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	x.watch.attach(abortFunc(cancel))
+	defer x.watch.attach(nil)
+	// The connect timeout is to run out first, so that another backend is tried.
+	x.watch.allow(time.Now(), x.backend.link.ConnectTimeout+time.Minute)
+	return x.backend.dial(ctx, HTTP1)
+}

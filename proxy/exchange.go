@@ -1,0 +1,316 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"runtime/debug"
+	"time"
+
+	"kwise/balancer"
+	"kwise/proxy/internal/http1"
+)
+
+// maxInterim bounds the 1xx responses to one request.
+const maxInterim = 100
+
+var (
+	errInterim      = errors.New("more than 100 interim responses")
+	errUnaskedFor   = errors.New("101 to a request that asked for no upgrade")
+	errBodyTooLarge = errors.New("request body over the route's limit")
+	errNoBackend    = errors.New("no backend is available")
+)
+
+// client is the front end's half of an exchange.
+type client interface {
+	// inform sends a 1xx response, if the client can take one.
+	inform(head *http1.Response) error
+
+	// respond starts the final response, whose Length is a count or unknown.
+	respond(head *http1.Response, hasBody bool) sink
+
+	// stopReading ends any wait for the request body, and stopWriting any for
+	// the client to take the response. Any goroutine may call them.
+	stopReading()
+	stopWriting()
+
+	// allowWriting replaces the effect of stopWriting by a deadline.
+	allowWriting(until time.Time)
+}
+
+// upstream is one attempt at a request, on one backend.
+type upstream interface {
+	// send starts the request. If that fails, head says so.
+	send(x *exchange)
+
+	// head waits for the next response head, interim or final.
+	head(into *http1.Response, limit int) fault
+
+	// content returns the final response's body.
+	content(length int64) body
+
+	// abort ends every wait on the backend. Any goroutine may call it.
+	abort()
+
+	// release ends the attempt, which is complete if the backend's response
+	// was read to its end.
+	release(x *exchange, complete bool)
+}
+
+// exchange carries one request to a backend and its response back. An HTTP/1
+// connection reuses one for all its requests, so that none allocates.
+type exchange struct {
+	server *Server
+	client client
+	peer   *peer
+	watch  watchdog
+	pick   balancer.Pick
+
+	req     request
+	resp    http1.Response
+	scratch []byte // holds the values computed for this request
+	progress
+}
+
+// progress is the part of an exchange that each request starts afresh.
+type progress struct {
+	start    time.Time
+	snapshot *snapshot
+	route    *route
+	origin   origin
+	key      []byte
+	logged   loggedRequest
+
+	backend  *backend
+	attempts int
+	upstream upstream
+	reused   bool // the attempt went out on a connection that had been idle
+	upload   *upload
+
+	status  int   // of the final response, once it has begun
+	sent    int64 // bytes of its body
+	aborted bool  // it is incomplete, which the client must be shown
+	counted bool
+	fault   fault
+	end     time.Time
+}
+
+func (x *exchange) init(s *Server, c client, p *peer) {
+	x.server, x.client, x.peer = s, c, p
+	x.watch.init(c)
+}
+
+// serve answers x.req, or refuses it if the front end has found it at fault.
+func (x *exchange) serve(refusal fault) {
+	x.progress = progress{start: time.Now(), snapshot: x.server.current.Load()}
+	x.scratch = x.scratch[:0]
+	x.origin.text = x.peer.text
+	defer x.finish()
+
+	x.watch.begin()
+	if x.fault = refusal; !x.fault.failed() {
+		x.fault = x.forward()
+	}
+}
+
+func (x *exchange) forward() fault {
+	if f := x.admit(); f.failed() {
+		return f
+	}
+	x.route.pool.balancer.Pick(&x.pick, x.key, x.start)
+	x.rewriteRequest()
+	if f := x.roundTrip(); f.failed() {
+		return f
+	}
+	if x.resp.Status == http.StatusSwitchingProtocols {
+		return x.tunnel()
+	}
+	return x.relayResponse()
+}
+
+// admit finds the request's route, its client and its key.
+func (x *exchange) admit() (f fault) {
+	if f = x.req.check(); f.failed() {
+		return f
+	}
+	x.findOrigin()
+	if x.snapshot.accessLog.on() {
+		x.logged = loggedRequest{x.req.host, x.req.target, x.req.field("referer"), x.req.field("user-agent")}
+	}
+	if x.route, f = x.snapshot.routes.find(x.req.host, x.req.target); f.failed() {
+		return f
+	}
+	x.key = x.findKey(x.route.pool.Keys)
+	if limit := x.route.MaxBodyBytes; limit > 0 && x.req.length > limit {
+		return fault{bodyTooLarge, errBodyTooLarge}
+	}
+	return fault{}
+}
+
+// roundTrip goes down the key's order of backends until one has sent the head
+// of a final response, or another try would be unsafe or over a limit.
+func (x *exchange) roundTrip() fault {
+	pool := x.route.pool
+	pool.budget.earn(pool.Retry.Budget)
+	f := fault{noBackend, errNoBackend}
+	for {
+		member, ok := x.pick.Next()
+		if !ok {
+			return f
+		}
+		if x.attempts++; x.attempts > 1 {
+			pool.counters.retries.Add(1)
+			x.logFault(f, "retrying on another backend")
+		}
+		x.backend = member.Target().(*backend)
+
+		f = x.attempt(false)
+		if f.reason == backendClosed && x.reused && x.req.replayable() {
+			// The backend may have closed the idle connection just as the
+			// request left, which says nothing about its health.
+			f = x.attempt(true)
+		}
+		pool.observe(x.backend, f)
+		if f.reason == connectFailed {
+			x.pick.Unsent()
+		}
+		if !x.mayRetry(f) {
+			return f
+		}
+	}
+}
+
+func (x *exchange) mayRetry(f fault) bool {
+	pool := x.route.pool
+	switch {
+	case x.attempts >= pool.Retry.Attempts:
+		return false
+	case f.reason == connectFailed:
+		return true // nothing was sent
+	case f.reason != backendClosed || !x.req.replayable():
+		return false
+	case !pool.budget.spend():
+		pool.counters.retriesDenied.Add(1)
+		return false
+	}
+	return true
+}
+
+// attempt sends the request to x.backend, on a new connection if fresh is set,
+// and reads the final response's head into x.resp.
+func (x *exchange) attempt(fresh bool) fault {
+	f := x.open(fresh)
+	if !f.failed() {
+		x.upstream.send(x)
+		f = x.awaitResponse()
+	}
+	if !f.failed() {
+		return f
+	}
+	x.releaseUpstream(false)
+	return x.explain(f)
+}
+
+func (x *exchange) awaitResponse() fault {
+	for interim := 0; ; interim++ {
+		if f := x.upstream.head(&x.resp, x.snapshot.limits.MaxHeadBytes); f.failed() {
+			if interim > 0 {
+				f.reason = badResponse // the backend has begun to answer: no retry
+			}
+			return f
+		}
+		switch {
+		case x.resp.Status == http.StatusSwitchingProtocols && x.req.tunnel == nil:
+			return fault{badResponse, errUnaskedFor}
+		case x.resp.Status == http.StatusSwitchingProtocols || x.resp.Status >= http.StatusOK:
+			return fault{}
+		case interim == maxInterim:
+			return fault{badResponse, errInterim}
+		}
+		x.resp.Fields = endToEnd(x.resp.Fields)
+		if err := x.client.inform(&x.resp); err != nil {
+			x.aborted = true
+			return fault{clientClosed, err}
+		}
+	}
+}
+
+func (x *exchange) relayResponse() fault {
+	// RFC 9112, 6.3: these have no body, whatever their fields declare.
+	length := x.resp.Length
+	hasBody := !x.req.isHead() && x.resp.Status != http.StatusNoContent && x.resp.Status != http.StatusNotModified
+	if !hasBody {
+		if x.resp.Status == http.StatusNoContent {
+			// A backend that declares a body here may well send it.
+			x.resp.Close = x.resp.Close || length > 0 || length == http1.Chunked
+			x.resp.Length = unknownLength
+		}
+		length = 0
+	}
+	content := x.upstream.content(length)
+
+	x.watch.responding(x.route.Timeouts.Body)
+	x.resp.Fields = x.route.responseRules.apply(endToEnd(x.resp.Fields))
+	x.status = x.resp.Status
+	var end relayEnd
+	x.sent, end = relay(x.client.respond(&x.resp, hasBody), content, &x.watch)
+	x.releaseUpstream(content.Done())
+
+	switch {
+	case end.readErr != nil:
+		return x.explain(fault{responseBroken, end.readErr})
+	case end.writeErr != nil:
+		return x.explain(fault{clientClosed, end.writeErr})
+	}
+	return fault{}
+}
+
+// releaseUpstream ends the current attempt, if there is one, and its upload.
+func (x *exchange) releaseUpstream(complete bool) {
+	if x.upstream == nil {
+		return
+	}
+	up := x.upstream
+	x.upstream = nil
+	x.watch.attach(nil)
+	up.release(x, complete)
+}
+
+// explain replaces f by the watchdog's fault, if f is only the effect of that.
+func (x *exchange) explain(f fault) fault {
+	stopped := x.watch.fault()
+	switch {
+	case !stopped.failed():
+		return f
+	case stopped.reason == responseTimeout && x.upload != nil && x.upload.end.readErr != nil:
+		return fault{clientTimeout, stopped.cause}
+	}
+	return stopped
+}
+
+// finish runs at the end of every request, even one that panicked.
+func (x *exchange) finish() {
+	if value := recover(); value != nil {
+		x.server.recovered(value, debug.Stack())
+		x.fault = fault{internalError, fmt.Errorf("panic: %v", value)}
+	}
+	x.releaseUpstream(false)
+	x.pick.Done()
+	x.watch.end()
+
+	if x.fault.failed() {
+		x.aborted = x.aborted || x.status != 0 || x.fault.reason == clientClosed
+		if x.status == 0 {
+			x.status = reasons[x.fault.reason].status
+		}
+		x.countFault()
+		if !x.aborted {
+			x.sendError()
+		}
+	}
+	x.end = time.Now()
+	x.countResponse(x.end)
+	if x.snapshot.accessLog.on() {
+		x.snapshot.accessLog.record(x)
+	}
+}

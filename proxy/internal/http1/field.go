@@ -1,0 +1,248 @@
+// Package http1 reads and writes the parts of HTTP/1.1 (RFC 9112) that a proxy
+// has to pass on exactly: field lines, response heads and body framing.
+//
+// It is strict wherever two parsers could disagree about where a message ends,
+// and framing is always written anew, never copied. Parsed values point into
+// the bytes they came from.
+package http1
+
+import (
+	"bytes"
+	"errors"
+)
+
+// MaxFields bounds the field lines of a head or a trailer section.
+const MaxFields = 1000
+
+// Faults in a message. None quotes its bytes, which may hold credentials.
+var (
+	ErrTooLarge      = errors.New("head too large")
+	ErrTooManyFields = errors.New("more than 1000 header fields")
+	errBareLF        = errors.New("line not ended by CRLF")
+	errFolded        = errors.New("folded header line")
+	errFieldName     = errors.New("invalid header name")
+	errFieldValue    = errors.New("control character in a header value")
+)
+
+// Kind marks the fields that a proxy acts on.
+type Kind uint8
+
+// The kinds up to Hop concern one connection (RFC 9110, 7.6.1); those from
+// ForwardedFor on are claims about the client that only a proxy may make.
+const (
+	Other Kind = iota
+	ContentLength
+	TransferEncoding
+	Connection
+	Upgrade
+	TE
+	Hop
+	Host
+	Expect
+	Trailer
+	ForwardedFor
+	ForwardedHost
+	ForwardedProto
+	Forwarded
+)
+
+// PerHop reports whether fields of this kind stop at the proxy.
+func (k Kind) PerHop() bool { return k != Other && k <= Hop }
+
+// Forwarding reports whether fields of this kind describe the original client.
+func (k Kind) Forwarding() bool { return k >= ForwardedFor }
+
+// Field is one header or trailer line.
+type Field struct {
+	Name, Value []byte
+	Kind        Kind
+}
+
+// NewField returns a field with copies of name and value.
+func NewField(name, value string) Field {
+	f := Field{Name: []byte(name), Value: []byte(value)}
+	f.Kind = kindOf(f.Name)
+	return f
+}
+
+// Is reports whether the field has this name, given in lower case.
+func (f *Field) Is(name string) bool { return EqualLower(f.Name, name) }
+
+// EqualLower compares b with a lower-case string, ignoring b's ASCII case.
+func EqualLower(b []byte, lower string) bool {
+	if len(b) != len(lower) {
+		return false
+	}
+	for i, c := range b {
+		if toLower(c) != lower[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// AppendLower appends b in ASCII lower case.
+func AppendLower(dst, b []byte) []byte {
+	for _, c := range b {
+		dst = append(dst, toLower(c))
+	}
+	return dst
+}
+
+func toLower(c byte) byte {
+	if c-'A' <= 'Z'-'A' {
+		return c + 'a' - 'A'
+	}
+	return c
+}
+
+type knownField struct {
+	name string
+	kind Kind
+}
+
+// known lists the fields with a kind, by the length of their names.
+var known = func() (byLength [20][]knownField) {
+	for _, f := range []knownField{
+		{"content-length", ContentLength}, {"transfer-encoding", TransferEncoding},
+		{"connection", Connection}, {"upgrade", Upgrade}, {"te", TE},
+		{"keep-alive", Hop}, {"proxy-connection", Hop}, {"proxy-authenticate", Hop}, {"proxy-authorization", Hop},
+		{"host", Host}, {"expect", Expect}, {"trailer", Trailer},
+		{"x-forwarded-for", ForwardedFor}, {"x-forwarded-host", ForwardedHost}, {"x-forwarded-proto", ForwardedProto},
+		{"forwarded", Forwarded},
+	} {
+		byLength[len(f.name)] = append(byLength[len(f.name)], f)
+	}
+	return byLength
+}()
+
+func kindOf(name []byte) Kind {
+	if len(name) < len(known) {
+		for _, f := range known[len(name)] {
+			if EqualLower(name, f.name) {
+				return f.kind
+			}
+		}
+	}
+	if hasCGIPrefix(name, "x-forwarded-") || len(name) == len("x-real-ip") && hasCGIPrefix(name, "x-real-ip") {
+		return Forwarded
+	}
+	return Other
+}
+
+// hasCGIPrefix matches as CGI and its heirs do, for which "_" and "-" are one.
+func hasCGIPrefix(name []byte, prefix string) bool {
+	if len(name) < len(prefix) {
+		return false
+	}
+	for i := range len(prefix) {
+		if c := toLower(name[i]); c != prefix[i] && (c != '_' || prefix[i] != '-') {
+			return false
+		}
+	}
+	return true
+}
+
+var tokenChars = func() (set [256]bool) {
+	for _, c := range "!#$%&'*+-.^_`|~0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ" {
+		set[c] = true
+	}
+	return set
+}()
+
+// IsToken reports whether b can be a field name or a method.
+func IsToken(b []byte) bool {
+	for _, c := range b {
+		if !tokenChars[c] {
+			return false
+		}
+	}
+	return len(b) > 0
+}
+
+// IsText reports whether b can be a field value or a reason phrase.
+func IsText(b []byte) bool {
+	for _, c := range b {
+		if c < ' ' && c != '\t' || c == 0x7f {
+			return false
+		}
+	}
+	return true
+}
+
+// TrimSpace removes the spaces and tabs around b.
+func TrimSpace(b []byte) []byte {
+	for len(b) > 0 && (b[0] == ' ' || b[0] == '\t') {
+		b = b[1:]
+	}
+	for len(b) > 0 && (b[len(b)-1] == ' ' || b[len(b)-1] == '\t') {
+		b = b[:len(b)-1]
+	}
+	return b
+}
+
+// NextItem splits the first element off a list that sep separates.
+func NextItem(list []byte, sep byte) (item, rest []byte) {
+	if i := bytes.IndexByte(list, sep); i >= 0 {
+		return TrimSpace(list[:i]), list[i+1:]
+	}
+	return TrimSpace(list), nil
+}
+
+// HasItem reports whether a comma-separated list holds a lower-case token.
+func HasItem(list []byte, token string) bool {
+	for len(list) > 0 {
+		var item []byte
+		if item, list = NextItem(list, ','); EqualLower(item, token) {
+			return true
+		}
+	}
+	return false
+}
+
+// cutLine splits off the first line of b, and reports whether CRLF ended it.
+func cutLine(b []byte) (line, rest []byte, crlf bool) {
+	i := bytes.IndexByte(b, '\n')
+	switch {
+	case i < 0:
+		return b, nil, false
+	case i > 0 && b[i-1] == '\r':
+		return b[:i-1], b[i+1:], true
+	}
+	return b[:i], b[i+1:], false
+}
+
+// ParseFields appends the field lines of block, which an empty line or its own
+// end closes. Every line must end in CRLF.
+func ParseFields(dst []Field, block []byte) ([]Field, error) {
+	return parseFields(dst, block, false)
+}
+
+func parseFields(dst []Field, block []byte, allowLF bool) ([]Field, error) {
+	for len(block) > 0 {
+		line, rest, crlf := cutLine(block)
+		if !crlf && !allowLF {
+			return dst, errBareLF
+		}
+		if len(line) == 0 {
+			break
+		}
+		colon := 0
+		for colon < len(line) && tokenChars[line[colon]] {
+			colon++
+		}
+		switch {
+		case line[0] == ' ' || line[0] == '\t':
+			return dst, errFolded
+		case colon == 0 || colon == len(line) || line[colon] != ':':
+			return dst, errFieldName
+		case !IsText(line[colon+1:]):
+			return dst, errFieldValue
+		case len(dst) == MaxFields:
+			return dst, ErrTooManyFields
+		}
+		dst = append(dst, Field{line[:colon], TrimSpace(line[colon+1:]), kindOf(line[:colon])})
+		block = rest
+	}
+	return dst, nil
+}

@@ -1,0 +1,204 @@
+// Package sock provides TCP connections that know whether they are readable.
+//
+// The net package learns that a socket is empty by reading it, which costs a
+// proxy two wasted system calls a request, and a third to check a pooled
+// connection before reuse. A Conn is told by a poller instead. That also lets
+// it wait without holding a buffer, and notice a peer that leaves while nobody
+// is reading.
+//
+// Linux uses edge-triggered epoll. Other systems, and the build tag
+// "portable", get the same behaviour from a reading goroutine.
+package sock
+
+import (
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"kwise/proxy/internal/alarm"
+)
+
+// ErrWouldBlock is TryRead's answer when nothing has arrived. It is a
+// temporary net.Error, which crypto/tls does not hold against a connection.
+var ErrWouldBlock net.Error = wouldBlock{}
+
+type wouldBlock struct{}
+
+func (wouldBlock) Error() string   { return "no data yet" }
+func (wouldBlock) Timeout() bool   { return true }
+func (wouldBlock) Temporary() bool { return true }
+
+// Conn is a net.Conn for one reader and one writer at a time. Its deadlines
+// end waits only: an operation that can proceed at once ignores them.
+type Conn struct {
+	readable gate
+	noWait   bool   // Read acts as TryRead; the reader's own
+	unread   []byte // served before the socket; the reader's own
+	closed   atomic.Bool
+	hungUp   atomic.Bool
+	system
+
+	onHangup      atomic.Pointer[func()]
+	local, remote net.Addr
+}
+
+// Adopt takes over tcp, which the caller must not use again, even on error.
+func Adopt(tcp *net.TCPConn) (*Conn, error) {
+	c := &Conn{local: tcp.LocalAddr(), remote: tcp.RemoteAddr()}
+	c.readable.init()
+	if err := c.open(tcp); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// Read implements net.Conn.
+func (c *Conn) Read(p []byte) (int, error) {
+	for {
+		n, err := c.TryRead(p)
+		if !WouldBlock(err) || c.noWait {
+			return n, err
+		}
+		if err := c.WaitRead(); err != nil {
+			return 0, err
+		}
+	}
+}
+
+// WouldBlock reports whether err is ErrWouldBlock, which is never wrapped.
+func WouldBlock(err error) bool {
+	_, ok := err.(wouldBlock) //nolint:errorlint // errors.Is is measurable here
+	return ok
+}
+
+// TryRead reads what has arrived. It makes no system call if nothing has.
+func (c *Conn) TryRead(p []byte) (int, error) {
+	switch {
+	case len(p) == 0:
+		return 0, nil
+	case len(c.unread) > 0:
+		n := copy(p, c.unread)
+		if c.unread = c.unread[n:]; len(c.unread) == 0 {
+			c.unread = nil
+		}
+		return n, nil
+	case !c.readable.take():
+		return 0, ErrWouldBlock
+	}
+	return c.receive(p)
+}
+
+// WaitRead returns when TryRead is worth calling.
+func (c *Conn) WaitRead() error {
+	if len(c.unread) > 0 {
+		return nil
+	}
+	return c.readable.wait(&c.closed)
+}
+
+// Nudge makes the current or next WaitRead return, and the TryRead after it
+// ask the kernel. Any goroutine may call it.
+func (c *Conn) Nudge() { c.readable.signal() }
+
+// Unread puts a copy of p back, to be read first.
+func (c *Conn) Unread(p []byte) {
+	c.unread = append(append([]byte(nil), p...), c.unread...)
+}
+
+// OnHangup has f called when the peer closes or half-closes, or at once if it
+// has. It may be called more than once, and must not block.
+func (c *Conn) OnHangup(f func()) {
+	c.onHangup.Store(&f)
+	if c.hungUp.Load() {
+		f()
+	}
+}
+
+func (c *Conn) hangUp() {
+	c.hungUp.Store(true)
+	if f := c.onHangup.Load(); f != nil {
+		(*f)()
+	}
+}
+
+// Close ends the connection and every wait on it.
+func (c *Conn) Close() error { return c.close(false) }
+
+// Reset is Close with a TCP reset, which the peer cannot take for a clean end.
+func (c *Conn) Reset() error { return c.close(true) }
+
+func (c *Conn) close(reset bool) error {
+	if c.closed.Swap(true) {
+		return net.ErrClosed
+	}
+	err := c.release(reset)
+	c.readable.shut()
+	return err
+}
+
+// LocalAddr implements net.Conn.
+func (c *Conn) LocalAddr() net.Addr { return c.local }
+
+// RemoteAddr implements net.Conn.
+func (c *Conn) RemoteAddr() net.Addr { return c.remote }
+
+// SetDeadline implements net.Conn.
+func (c *Conn) SetDeadline(t time.Time) error {
+	c.readable.deadline.Set(t)
+	return c.SetWriteDeadline(t)
+}
+
+// SetReadDeadline implements net.Conn.
+func (c *Conn) SetReadDeadline(t time.Time) error {
+	c.readable.deadline.Set(t)
+	return nil
+}
+
+// gate holds one goroutine until a direction of a socket is ready. A spurious
+// signal is harmless: the system call that follows finds nothing to do.
+type gate struct {
+	ready    atomic.Bool
+	wake     chan struct{}
+	deadline alarm.Alarm
+}
+
+func (g *gate) init() {
+	g.wake = make(chan struct{}, 1)
+	g.deadline.Init(g.poke)
+}
+
+func (g *gate) signal() {
+	g.ready.Store(true)
+	g.poke()
+}
+
+func (g *gate) poke() {
+	select {
+	case g.wake <- struct{}{}:
+	default:
+	}
+}
+
+// take consumes readiness. It comes before the system call, so that an event
+// during the call is not lost.
+func (g *gate) take() bool { return g.ready.Load() && g.ready.Swap(false) }
+
+func (g *gate) wait(closed *atomic.Bool) error {
+	for {
+		switch {
+		case closed.Load():
+			return net.ErrClosed
+		case g.ready.Load():
+			return nil
+		case g.deadline.Expired():
+			return os.ErrDeadlineExceeded
+		}
+		<-g.wake
+	}
+}
+
+func (g *gate) shut() {
+	g.deadline.Stop()
+	g.signal()
+}

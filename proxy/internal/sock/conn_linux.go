@@ -1,0 +1,160 @@
+//go:build !portable
+
+package sock
+
+import (
+	"io"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxTransfer bounds one system call, and so how long it keeps its thread from
+// the scheduler.
+const maxTransfer = 1 << 20
+
+type system struct {
+	// mu is held for reading around each system call, so that the descriptor
+	// cannot be closed and reused for another client under it.
+	mu sync.RWMutex
+	fd int // -1 once closed
+
+	// thorough is set once a short read no longer proves that the socket is
+	// empty: the end of the stream, an error or urgent data lies behind it.
+	thorough atomic.Bool
+
+	serial   int32 // tells this socket's events from an earlier owner's of fd
+	writable gate
+}
+
+func (c *Conn) open(tcp *net.TCPConn) error {
+	// Closing the original takes the socket out of the runtime's poller.
+	defer tcp.Close()
+	raw, err := tcp.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var dupErr error
+	if err := raw.Control(func(fd uintptr) { c.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }); err != nil {
+		return err
+	}
+	if dupErr != nil {
+		return os.NewSyscallError("fcntl", dupErr)
+	}
+	c.writable.init()
+	if err := register(c); err != nil {
+		_ = unix.Close(c.fd)
+		return err
+	}
+	return nil
+}
+
+func (c *Conn) release(reset bool) error {
+	c.mu.Lock()
+	unregister(c)
+	if reset {
+		_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+	}
+	err := unix.Close(c.fd)
+	c.fd = -1
+	c.mu.Unlock()
+	c.writable.shut()
+	return os.NewSyscallError("close", err)
+}
+
+// transfer calls recvfrom or sendto. The socket never blocks, so the call
+// bypasses the scheduler's bookkeeping.
+func (c *Conn) transfer(call uintptr, p []byte, flags uintptr) (int, syscall.Errno) {
+	c.mu.RLock()
+	n, _, errno := syscall.RawSyscall6(call, uintptr(c.fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), flags, 0, 0)
+	c.mu.RUnlock()
+	return int(n), errno
+}
+
+func (c *Conn) receive(p []byte) (int, error) {
+	p = p[:min(len(p), maxTransfer)]
+	n, errno := c.transfer(unix.SYS_RECVFROM, p, 0)
+	if errno == unix.EAGAIN {
+		return 0, ErrWouldBlock
+	}
+	if errno != 0 || n == 0 || n == len(p) || c.thorough.Load() {
+		c.readable.ready.Store(true)
+	}
+	switch {
+	case errno != 0:
+		return 0, c.failure("read", errno)
+	case n == 0:
+		return 0, io.EOF
+	}
+	return n, nil
+}
+
+// Write implements net.Conn.
+func (c *Conn) Write(p []byte) (int, error) {
+	written := 0
+	for written < len(p) {
+		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL)
+		if errno == 0 {
+			written += n
+		} else if err := c.retryWrite(errno); err != nil {
+			return written, err
+		}
+	}
+	return written, nil
+}
+
+// retryWrite returns nil once a write that ended in errno is worth repeating.
+func (c *Conn) retryWrite(errno syscall.Errno) error {
+	if errno != unix.EAGAIN {
+		return c.failure("write", errno)
+	}
+	if err := c.writable.wait(&c.closed); err != nil {
+		return err
+	}
+	c.writable.take()
+	return nil
+}
+
+// CloseWrite sends the end of the stream and keeps the other direction open.
+func (c *Conn) CloseWrite() error {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return os.NewSyscallError("shutdown", unix.Shutdown(c.fd, unix.SHUT_WR))
+}
+
+// SetWriteDeadline implements net.Conn.
+func (c *Conn) SetWriteDeadline(t time.Time) error {
+	c.writable.deadline.Set(t)
+	return nil
+}
+
+func (c *Conn) failure(op string, errno syscall.Errno) error {
+	if c.closed.Load() {
+		return net.ErrClosed
+	}
+	return &net.OpError{Op: op, Net: "tcp", Source: c.local, Addr: c.remote, Err: errno}
+}
+
+func (c *Conn) notify(events uint32) {
+	const ended = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR
+	if events&(ended|unix.EPOLLPRI) != 0 {
+		c.thorough.Store(true)
+	}
+	if events&(ended|unix.EPOLLPRI|unix.EPOLLIN) != 0 {
+		c.readable.signal()
+	}
+	// Nearly every event says "writable", and nearly no write has to wait, so
+	// the flag usually stands already.
+	if events&(ended|unix.EPOLLOUT) != 0 && !c.writable.ready.Load() {
+		c.writable.signal()
+	}
+	if events&ended != 0 {
+		c.hangUp()
+	}
+}

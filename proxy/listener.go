@@ -1,0 +1,128 @@
+package proxy
+
+import (
+	"bufio"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"runtime/debug"
+	"time"
+
+	"github.com/pires/go-proxyproto"
+
+	"kwise/proxy/internal/sock"
+)
+
+// After a failure to accept, usually for want of descriptors, a listener pauses
+// for a time that doubles between these bounds.
+const (
+	minAcceptPause = 5 * time.Millisecond
+	maxAcceptPause = 250 * time.Millisecond
+)
+
+// accept serves the listener with this index in the snapshots, until it closes.
+func (s *Server) accept(listener *net.TCPListener, index int) {
+	var complaints throttle
+	complain := func(message string, args ...any) {
+		if _, ok := complaints.admit(1); ok {
+			s.log.Warn(message, append(args, "listener", listener.Addr().String())...)
+		}
+	}
+	full := func() { complain("at the connection limit; new clients are waiting") }
+
+	// Going through one tls.Config keeps its session ticket keys over reloads.
+	secure := &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		return s.current.Load().listeners[index].tls, nil
+	}}
+	for pause := minAcceptPause; ; {
+		conn, err := acceptOne(listener)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			s.counters.acceptErrors.Add(1)
+			complain("cannot accept a connection", "error", err)
+			time.Sleep(pause)
+			pause = min(2*pause, maxAcceptPause)
+			continue
+		}
+		pause = minAcceptPause
+
+		c := &connection{conn: conn, peer: peer{serial: s.counters.accepted.Add(1)}}
+		if !s.conns.add(c, full) {
+			_ = conn.Close()
+			return
+		}
+		go s.serveConnection(c, index, secure)
+	}
+}
+
+func acceptOne(listener *net.TCPListener) (*sock.Conn, error) {
+	tcp, err := listener.AcceptTCP()
+	if err != nil {
+		return nil, err
+	}
+	return sock.Adopt(tcp)
+}
+
+func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config) {
+	defer func() {
+		if value := recover(); value != nil {
+			s.recovered(value, debug.Stack())
+		}
+		_ = c.conn.Close()
+		s.conns.remove(c)
+	}()
+	c.peer.setAddr(c.conn.RemoteAddr())
+	stream, h2c, f := s.greet(c, listener, secure)
+	switch {
+	case errors.Is(f.cause, io.EOF):
+		// A TCP health check connects and leaves.
+	case f.failed():
+		s.refuse(f, c.peer.text)
+	case stream.TLS != nil && stream.TLS.ConnectionState().NegotiatedProtocol == HTTP2.alpn(),
+		s.serveHTTP1(c, stream, h2c):
+		s.serveHTTP2(c, stream)
+	}
+}
+
+// greet does what comes before HTTP: the PROXY header and the TLS handshake.
+func (s *Server) greet(c *connection, listener int, secure *tls.Config) (stream sock.Stream, h2c bool, f fault) {
+	current := s.current.Load()
+	config := &current.listeners[listener]
+	stream.Conn = c.conn
+	if config.ProxyProtocol && current.trusts(c.peer.addr) {
+		_ = c.conn.SetDeadline(time.Now().Add(current.limits.HeadTimeout))
+		if err := c.readProxyHeader(); err != nil {
+			return stream, false, fault{badProxyHeader, err}
+		}
+	}
+	if config.tls != nil {
+		_ = c.conn.SetDeadline(time.Now().Add(current.limits.HeadTimeout))
+		stream.TLS, c.peer.secure = tls.Server(c.conn, secure), true
+		if err := stream.TLS.Handshake(); err != nil {
+			return stream, false, fault{badHandshake, err}
+		}
+	}
+	_ = c.conn.SetDeadline(time.Time{})
+	return stream, config.H2C, fault{}
+}
+
+func (c *connection) readProxyHeader() error {
+	in := bufio.NewReader(c.conn)
+	if _, err := in.Peek(1); err != nil {
+		return err
+	}
+	header, err := proxyproto.Read(in)
+	if err != nil {
+		return errors.New(err.Error()) // a header cut short is no health check
+	}
+	// LOCAL and UNKNOWN headers name nobody, which leaves the peer itself.
+	if header.Command.IsProxy() {
+		c.peer.setAddr(header.SourceAddr)
+	}
+	rest, _ := in.Peek(in.Buffered())
+	c.conn.Unread(rest)
+	return nil
+}

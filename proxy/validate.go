@@ -1,0 +1,315 @@
+package proxy
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"kwise/balancer"
+	"kwise/proxy/internal/http1"
+)
+
+const (
+	maxListeners       = 64
+	maxPools           = 256
+	maxBackends        = 4096
+	maxRoutes          = 4096
+	maxKeySources      = 16
+	maxHeaderRules     = 64
+	maxTrusted         = 1024
+	maxConnectionLimit = 1 << 24
+
+	minWait   = time.Millisecond
+	maxWait   = 365 * 24 * time.Hour
+	minPeriod = 10 * time.Millisecond // between probes or lookups
+)
+
+// OptionError says which option is wrong, and why.
+type OptionError struct {
+	// Path leads to the option through field names and indexes, as in
+	// {"Pools", "0", "Health", "Rise"}.
+	Path   []string
+	Reason string
+}
+
+func (e *OptionError) Error() string { return strings.Join(e.Path, ".") + ": " + e.Reason }
+
+func invalid(format string, args ...any) *OptionError {
+	return &OptionError{Reason: fmt.Sprintf(format, args...)}
+}
+
+// in puts e, which may be nil, inside a field.
+func (e *OptionError) in(path ...string) *OptionError {
+	if e != nil {
+		e.Path = slices.Concat(path, e.Path)
+	}
+	return e
+}
+
+// at puts e, which may be nil, inside an element of a list.
+func (e *OptionError) at(list string, index int) *OptionError { return e.in(list, strconv.Itoa(index)) }
+
+func require(ok bool, format string, args ...any) *OptionError {
+	if ok {
+		return nil
+	}
+	return invalid(format, args...)
+}
+
+func within[T cmp.Ordered](field string, value, low, high T) *OptionError {
+	return require(value >= low && value <= high, "must be from %v to %v, not %v", low, high, value).in(field)
+}
+
+func share(field string, value float64) *OptionError {
+	return require(value > 0 && value <= 1, "must be above 0 and at most 1, not %v", value).in(field)
+}
+
+func oneOf[T ~string](field string, value T, choices ...T) *OptionError {
+	return require(slices.Contains(choices, value), "must be one of %q, not %q", choices, value).in(field)
+}
+
+// each checks a list's length and its elements.
+func each[T any](list string, items []T, most int, check func(T) *OptionError) *OptionError {
+	if len(items) > most {
+		return invalid("has %d entries, and the limit is %d", len(items), most).in(list)
+	}
+	for i, item := range items {
+		if err := check(item); err != nil {
+			return err.at(list, i)
+		}
+	}
+	return nil
+}
+
+// unique reports each value the second time that it is given.
+type unique map[string]bool
+
+func (u unique) add(what, value string) *OptionError {
+	defer func() { u[value] = true }()
+	return require(!u[value], "%s %q is given twice", what, value)
+}
+
+// Validate returns an *OptionError for the first option that New would refuse.
+// It reads the certificate files, and touches nothing else.
+func (o Options) Validate() error {
+	o = o.withDefaults()
+	if err := o.check(); err != nil {
+		return err
+	}
+	if _, err := newSnapshot(o); err != nil {
+		return err
+	}
+	return nil
+}
+
+func (o Options) check() *OptionError {
+	addresses, pools, matches := unique{}, unique{}, unique{}
+	return cmp.Or(
+		require(len(o.Listeners) > 0, "at least one listener is needed").in("Listeners"),
+		each("Listeners", o.Listeners, maxListeners, func(l Listener) *OptionError {
+			if strings.HasSuffix(l.Address, ":0") {
+				return l.check(o)
+			}
+			return cmp.Or(l.check(o), addresses.add("address", l.Address).in("Address"))
+		}),
+		require(len(o.Pools) > 0, "at least one pool is needed").in("Pools"),
+		each("Pools", o.Pools, maxPools, func(p Pool) *OptionError {
+			return cmp.Or(pools.add("pool", p.Balancer.Name), p.check())
+		}),
+		require(len(o.Routes) > 0, "with several pools, routes must say which requests go to which").in("Routes"),
+		each("Routes", o.Routes, maxRoutes, func(r Route) *OptionError {
+			compiled := compileRoute(r, nil)
+			return cmp.Or(
+				r.check(),
+				require(pools[r.Pool], "no pool is named %q; there are %q", r.Pool, slices.Sorted(maps.Keys(pools))).in("Pool"),
+				matches.add("host and path prefix", compiled.hostname+compiled.prefix+"/"),
+			)
+		}),
+		each("TrustedProxies", o.TrustedProxies, maxTrusted, func(p netip.Prefix) *OptionError {
+			return require(p.IsValid(), "is not a valid address range")
+		}),
+		cmp.Or(
+			within("MaxHeadBytes", o.Limits.MaxHeadBytes, 1<<10, 1<<20),
+			within("MaxConnections", o.Limits.MaxConnections, 1, maxConnectionLimit),
+			within("HeadTimeout", o.Limits.HeadTimeout, minWait, maxWait),
+			within("IdleTimeout", o.Limits.IdleTimeout, minWait, maxWait),
+		).in("Limits"),
+		cmp.Or(oneOf("Format", o.AccessLog.Format, LogJSON, LogCombined), share("Sample", o.AccessLog.Sample)).in("AccessLog"),
+	)
+}
+
+// checkAddress allows a listener's address to have no host, and port 0.
+func checkAddress(address string, listening bool) *OptionError {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil || !validHost([]byte(host)) || host == "" && !listening {
+		return invalid("%q is not host:port (write an IPv6 address as [::1]:80)", address)
+	}
+	number, err := strconv.ParseUint(port, 10, 16)
+	return require(err == nil && (number > 0 || listening), "%q has no port from 1 to 65535", address)
+}
+
+func (l Listener) check(o Options) *OptionError {
+	return cmp.Or(
+		checkAddress(l.Address, true).in("Address"),
+		require(l.MinTLSVersion == tls.VersionTLS12 || l.MinTLSVersion == tls.VersionTLS13, "must be TLS 1.2 or 1.3").in("MinTLSVersion"),
+		require(!l.H2C || len(l.Certificates) == 0, "is for listeners without TLS; with TLS, HTTP/2 is always offered").in("H2C"),
+		require(!l.ProxyProtocol || len(o.TrustedProxies) > 0, "needs trusted proxies, the only peers whose PROXY header is read").in("ProxyProtocol"),
+	)
+}
+
+func (p Pool) check() *OptionError {
+	names := unique{}
+	return cmp.Or(
+		require(len(p.Backends) > 0 || p.Discovery.Name != "", "a pool needs at least one backend, or discovery").in("Backends"),
+		each("Backends", p.Backends, maxBackends, func(b Backend) *OptionError {
+			return cmp.Or(checkAddress(b.Address, false).in("Address"), names.add("backend", b.Name), b.checkMember())
+		}),
+		p.checkBalancer(),
+		each("Keys", p.Keys, maxKeySources, func(KeySource) *OptionError { return nil }),
+		oneOf("Protocol", p.Protocol, HTTP1, HTTP2),
+		require(p.TLS == BackendTLS{} || p.Discovery.TLS || slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.TLS }),
+			"has no effect, as no backend of the pool is reached over TLS").in("TLS"),
+		p.Discovery.check().in("Discovery"),
+		p.Health.check().in("Health"),
+		cmp.Or(within("Attempts", p.Retry.Attempts, 1, 16), share("Budget", p.Retry.Budget)).in("Retry"),
+		cmp.Or(
+			within("ConnectTimeout", p.Connections.ConnectTimeout, minWait, maxWait),
+			within("IdleTimeout", p.Connections.IdleTimeout, minWait, maxWait),
+			within("MaxIdle", p.Connections.MaxIdle, 1, 1<<16),
+		).in("Connections"),
+	)
+}
+
+// checkMember has the balancer judge one backend, so that an error can point at it.
+func (b Backend) checkMember() *OptionError {
+	alone := balancer.Options{Name: "pool", Secret: make([]byte, 32), Backends: []balancer.Backend{{Name: b.Name, Weight: b.Weight}}}
+	err := fromBalancer(alone.Validate())
+	if err != nil {
+		err.Path = nil
+	}
+	return err
+}
+
+func (p Pool) checkBalancer() *OptionError {
+	options := p.Balancer
+	options.Backends = nil
+	if err := fromBalancer(options.Validate()); err != nil {
+		return err
+	}
+	if p.Discovery.Name != "" {
+		return nil
+	}
+	// Without discovery, a pin to an unknown name can only be a mistake.
+	names := map[string]bool{}
+	for _, b := range p.Backends {
+		names[b.Name] = true
+	}
+	for i, pin := range options.Pins {
+		if !names[pin.Backend] {
+			return invalid("pin %d names the backend %q, which the pool does not have", i+1, pin.Backend).in("Balancer", "Pins")
+		}
+	}
+	return nil
+}
+
+func fromBalancer(err error) *OptionError {
+	if option, ok := errors.AsType[*balancer.OptionError](err); ok {
+		return invalid("%s", option.Reason).in("Balancer", option.Field)
+	}
+	return require(err == nil, "%v", err).in("Balancer")
+}
+
+func (d Discovery) check() *OptionError {
+	if d.Name == "" {
+		return require(d.Port == 0 && d.Resolver == "" && !d.TLS, "is needed").in("Name")
+	}
+	_, resolverErr := netip.ParseAddrPort(d.Resolver)
+	port := within("Port", d.Port, 1, 65535)
+	if d.Type == RecordSRV {
+		port = require(d.Port == 0, "comes from the SRV records").in("Port")
+	}
+	return cmp.Or(
+		require(len(d.Name) <= 254 && validHost([]byte(d.Name)) && !strings.Contains(d.Name, ":"), "%q is not a DNS name", d.Name).in("Name"),
+		oneOf("Type", d.Type, RecordIP, RecordA, RecordAAAA, RecordSRV),
+		port,
+		require(d.Resolver == "" || resolverErr == nil, "%q is not ip:port", d.Resolver).in("Resolver"),
+		within("Interval", d.Interval, minPeriod, maxWait),
+		within("Timeout", d.Timeout, minWait, time.Minute),
+	)
+}
+
+func (h Health) check() *OptionError {
+	probe := request{method: []byte("GET"), target: []byte(h.Path)}
+	return cmp.Or(
+		require(h.Probe == NoProbe || h.Probe == ProbeTCP || h.Probe == ProbeHTTP, "must be tcp or http, not %q", h.Probe).in("Probe"),
+		require(h.Path[0] == '/' && !probe.check().failed(), "%q is not a path", h.Path).in("Path"),
+		require(validHost([]byte(h.Host)), "%q is not a host", h.Host).in("Host"),
+		each("Statuses", h.Statuses, 400, func(status int) *OptionError {
+			return require(status >= 200 && status <= 599, "must be from 200 to 599, not %d", status)
+		}),
+		within("Interval", h.Interval, minPeriod, maxWait),
+		within("Timeout", h.Timeout, minWait, maxWait),
+		within("Rise", h.Rise, 1, 1000),
+		within("Fall", h.Fall, 1, 1000),
+		within("EjectAfter", max(h.EjectAfter, 1), 1, 1_000_000),
+		within("EjectFor", h.EjectFor, minWait, maxWait),
+	)
+}
+
+func (r Route) check() *OptionError {
+	name := strings.TrimPrefix(r.Host, "*.")
+	hostOK := r.Host == "" || name != "" && name[0] != '.' && validHost([]byte(name)) && !strings.Contains(name, "*") &&
+		len(appendHostname(nil, []byte(name))) == len(strings.TrimSuffix(name, "."))
+	prefix := compileRoute(r, nil).prefix
+	loose, dots := appendLoosePath(nil, []byte(r.PathPrefix))
+	prefixOK := string(loose) == prefix && !dots && !strings.ContainsAny(r.PathPrefix, "?#*")
+	return cmp.Or(
+		require(hostOK, "%q is not a host name or *.name, without a port", r.Host).in("Host"),
+		require(prefixOK, `%q is not a plain path such as /api: no wildcard, query, "//", ".", "..", ";" or %%2F`, r.PathPrefix).in("PathPrefix"),
+		require(!r.StripPrefix || prefix != "", "needs a path prefix").in("StripPrefix"),
+		r.RequestHeaders.check(true).in("RequestHeaders"),
+		r.ResponseHeaders.check(false).in("ResponseHeaders"),
+		require(r.MaxBodyBytes >= 0, "must not be negative").in("MaxBodyBytes"),
+		cmp.Or(
+			within("Response", r.Timeouts.Response, minWait, maxWait),
+			within("Body", r.Timeouts.Body, minWait, maxWait),
+			within("Tunnel", r.Timeouts.Tunnel, minWait, maxWait),
+		).in("Timeouts"),
+	)
+}
+
+func (h HeaderRules) check(ofRequest bool) *OptionError {
+	editable := func(f http1.Field) *OptionError {
+		return cmp.Or(
+			require(http1.IsToken(f.Name), "%q is not a header name", f.Name),
+			require(!f.Kind.PerHop(), "%s belongs to one connection, and cannot be edited", f.Name),
+		)
+	}
+	err := cmp.Or(
+		each("Remove", h.Remove, maxHeaderRules, func(name string) *OptionError {
+			f := http1.NewField(name, "")
+			return cmp.Or(editable(f), require(!ofRequest || f.Kind != http1.Host, "a request must have a Host"))
+		}),
+		require(len(h.Set) <= maxHeaderRules, "has %d entries, and the limit is %d", len(h.Set), maxHeaderRules).in("Set"),
+	)
+	names := unique{}
+	for _, name := range slices.Sorted(maps.Keys(h.Set)) {
+		f := http1.NewField(name, h.Set[name])
+		// The value stays out of the message: it may be a credential.
+		err = cmp.Or(err, cmp.Or(
+			editable(f),
+			names.add("header", strings.ToLower(name)),
+			require(http1.IsText(f.Value), "the value of %s has a control character", name),
+			require(f.Kind != http1.Host || ofRequest && len(f.Value) > 0 && validHost(f.Value), "Host can be set only on a request, and to a host"),
+		).in("Set"))
+	}
+	return err
+}
