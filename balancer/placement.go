@@ -25,42 +25,55 @@ const (
 // layout is a list of backends, sorted by name and ready for placement. It is
 // immutable, and knows nothing of seeds or health.
 type layout struct {
+	// blocks holds the multipliers, heaviest backend first and then by name,
+	// and index says whose each one is. With equal weights that is the order
+	// of the list.
+	blocks []block
+	equal  bool
+	index  []uint16
+
 	// multipliers holds an odd 52-bit number for each name, shifted left by
 	// indexBits. A backend's score is the top 52 bits of point × multiplier.
 	multipliers []uint64
-	equal       bool // all weights are the same
-
-	// The same multipliers, heaviest backend first, and their indexes.
-	heavyFirst []uint64
-	heavyIndex []uint16
 
 	names   []string
 	weights []float64
+
+	// inverses is for bestOfFew: ⌊2^24·lightest/weight⌋, shifted left by
+	// indexBits.
+	inverses []uint64
+	lightest float64
 
 	// slots is for Modulo: the running total of the weights, in thousandths
 	// divided by their greatest common divisor.
 	slots []uint64
 }
 
+// block is a cache line of multipliers. The last is padded with zeros, which
+// score below any backend.
+type block [8]uint64
+
 func newLayout(list []Backend) (*layout, error) {
 	list, err := sortedBackends(list)
 	if err != nil {
 		return nil, err
 	}
-	l := &layout{equal: true}
+	l := &layout{equal: true, lightest: maxWeight}
 	var divisor uint64
 	for i, b := range list {
 		digest := sha256.Sum256([]byte("kwise backend " + b.Name))
 		l.multipliers = append(l.multipliers, (binary.BigEndian.Uint64(digest[:])|1)<<indexBits)
 		l.names, l.weights = append(l.names, b.Name), append(l.weights, b.Weight)
-		l.heavyIndex = append(l.heavyIndex, uint16(i))
-		l.equal = l.equal && b.Weight == list[0].Weight
+		l.index = append(l.index, uint16(i))
+		l.equal, l.lightest = l.equal && b.Weight == list[0].Weight, min(l.lightest, b.Weight)
 		divisor = gcd(divisor, thousandths(b.Weight))
 	}
-	slices.SortStableFunc(l.heavyIndex, func(a, b uint16) int { return cmp.Compare(l.weights[b], l.weights[a]) })
+	slices.SortStableFunc(l.index, func(a, b uint16) int { return cmp.Compare(l.weights[b], l.weights[a]) })
+	l.blocks = make([]block, (len(list)+7)/8)
 	var total uint64
 	for i, b := range list {
-		l.heavyFirst = append(l.heavyFirst, l.multipliers[l.heavyIndex[i]])
+		l.blocks[i/8][i%8] = l.multipliers[l.index[i]]
+		l.inverses = append(l.inverses, uint64(l.lightest/b.Weight*(1<<24))<<indexBits)
 		total += thousandths(b.Weight) / divisor
 		l.slots = append(l.slots, total)
 	}
@@ -99,6 +112,7 @@ func (l *layout) shares(placement Placement) []stats.Backend {
 
 // home returns the index of the home of a hash value. The list is not empty.
 func (l *layout) home(placement Placement, value uint64) int {
+	point, few := pointOf(value), len(l.blocks) < manyBlocks
 	switch {
 	case placement == Modulo:
 		slot := value % l.slots[len(l.slots)-1]
@@ -107,10 +121,14 @@ func (l *layout) home(placement Placement, value uint64) int {
 		}
 		i, _ := slices.BinarySearch(l.slots, slot+1)
 		return i
+	case l.equal && few:
+		return int(topScore(l.blocks, point) & indexMask)
 	case l.equal:
-		return int(topScore(l.multipliers, pointOf(value)) & indexMask)
+		return int(topScoreOfMany(l.blocks, point) & indexMask)
+	case few:
+		return l.bestOfFew(point)
 	}
-	return l.best(pointOf(value), nil)
+	return l.best(point, nil)
 }
 
 // mix is the finaliser of SplitMix64, a bijection in which every input bit
@@ -130,20 +148,47 @@ func pointOf(value uint64) uint64 { return mix(value) | 1 }
 // result would feed an address, and the compiler would then branch for max.
 //
 //go:noinline
-func topScore(multipliers []uint64, point uint64) uint64 {
-	var top, i uint64
-	for ; len(multipliers) >= 8; multipliers, i = multipliers[8:], i+8 {
-		m := (*[8]uint64)(multipliers)
+func topScore(blocks []block, point uint64) (top uint64) {
+	for i := range blocks {
+		m := &blocks[i]
 		a := max(point*m[0], point*m[1]+1)
 		b := max(point*m[2]+2, point*m[3]+3)
 		c := max(point*m[4]+4, point*m[5]+5)
 		d := max(point*m[6]+6, point*m[7]+7)
-		top = max(top, max(max(a, b), max(c, d))+i)
-	}
-	for j, m := range multipliers {
-		top = max(top, point*m+i+uint64(j))
+		top = max(top, max(max(a, b), max(c, d))+uint64(i)*8)
 	}
 	return top
+}
+
+// manyBlocks is where topScoreOfMany was measured to overtake topScore.
+const manyBlocks = 32
+
+// topScoreOfMany gives the same result as topScore in half the instructions, at
+// the price of a few mispredicted branches. It skips the blocks below a floor
+// that six scores are expected to reach; for one key in 400, none does.
+func topScoreOfMany(blocks []block, point uint64) (top uint64) {
+	floor := -(6 * (1 << 61 / uint64(len(blocks))))
+	for i := reaching(blocks, point, floor); i < len(blocks); i += 1 + reaching(blocks[i+1:], point, floor) {
+		top = max(top, topScore(blocks[i:i+1], point)+uint64(i)*8)
+		floor = top &^ indexMask
+	}
+	if top == 0 {
+		return topScore(blocks, point)
+	}
+	return top
+}
+
+// reaching returns the position of the first block with a score that reaches
+// floor, or the number of blocks.
+func reaching(blocks []block, point, floor uint64) int {
+	for i := range blocks {
+		m := &blocks[i]
+		if point*m[0] >= floor || point*m[1] >= floor || point*m[2] >= floor || point*m[3] >= floor ||
+			point*m[4] >= floor || point*m[5] >= floor || point*m[6] >= floor || point*m[7] >= floor {
+			return i
+		}
+	}
+	return len(blocks)
 }
 
 // rank is a backend's place in one key's order. For a uniform score u in (0, 1),
@@ -164,43 +209,56 @@ func (r rank) before(other rank) bool {
 	return r.cost < other.cost || r.cost == other.cost && r.score > other.score
 }
 
+// reach returns how far below 2^52 a backend of the given weight can score and
+// still come before r. It follows from −log2(u) ≥ (1−u)/ln 2, with slack for any
+// rounding, so it only prunes and is no part of the format.
+func (r rank) reach(weight float64) float64 {
+	return 0.6932*(1<<(scoreBits-logBits))*r.cost*weight + 1024
+}
+
+// bestOfFew gives the same result as best, mostly without its mispredicted
+// branches. It orders backends by (1−u)/weight, which is a little below their
+// cost, and is done if the second of them is out of the first one's reach.
+func (l *layout) bestOfFew(point uint64) int {
+	first, second := lowestTwo(l.multipliers, l.inverses, point)
+	if i := int(first & indexMask); l.rank(point, i).reach(l.lightest) < float64(int64(second>>indexBits)) {
+		return i
+	}
+	return l.best(point, nil)
+}
+
+//go:noinline
+func lowestTwo(multipliers, inverses []uint64, point uint64) (first, second uint64) {
+	first, second = math.MaxUint64, math.MaxUint64
+	for i, inverse := range inverses[:len(multipliers)] {
+		v := ^(point*multipliers[i])>>36*inverse + uint64(i)
+		first, second = min(first, v), min(second, max(first, v))
+	}
+	return first, second
+}
+
 // best returns the first backend in a key's rendezvous order that accept allows,
 // or −1. A nil accept allows all. It makes one pass and ranks only the few
 // backends whose score is high enough to take the lead.
 func (l *layout) best(point uint64, accept func(i int) bool) int {
 	best, lead := -1, rank{cost: math.Inf(1)}
-	var floor uint64
-	for j := 0; ; j++ {
-		j += firstAtLeast(l.heavyFirst[j:], point, floor)
-		if j == len(l.heavyFirst) {
-			return best
-		}
-		i := int(l.heavyIndex[j])
-		if r := l.rank(point, i); r.before(lead) && (accept == nil || accept(i)) {
-			best, lead = i, r
-		}
-		// As −log2(u) ≥ (1−u)/ln 2, no backend of this weight or less can win
-		// with a score more than gap below the top. The slack covers rounding.
-		if gap := 0.6932*lead.cost*l.weights[i] + 1024; gap < 1<<scoreBits {
-			floor = -(uint64(int64(gap)) << indexBits)
-		}
-	}
-}
-
-// firstAtLeast returns the position of the first product that reaches floor, or
-// the length of multipliers.
-func firstAtLeast(multipliers []uint64, point, floor uint64) int {
-	j := 0
-	for ; j+4 <= len(multipliers); j += 4 {
-		m := (*[4]uint64)(multipliers[j : j+4])
-		if point*m[0] >= floor || point*m[1] >= floor || point*m[2] >= floor || point*m[3] >= floor {
-			break
+	floor := uint64(1) // above the padding
+	for b := 0; b < len(l.blocks); b += 1 + reaching(l.blocks[b+1:], point, floor) {
+		for j, m := range &l.blocks[b] {
+			if point*m < floor {
+				continue
+			}
+			i := int(l.index[b*8+j])
+			if r := l.rank(point, i); r.before(lead) && (accept == nil || accept(i)) {
+				best, lead = i, r
+			}
+			// The backends to come weigh no more than this one.
+			if gap := lead.reach(l.weights[i]); gap < 1<<scoreBits {
+				floor = -(uint64(int64(gap)) << indexBits)
+			}
 		}
 	}
-	for j < len(multipliers) && point*multipliers[j] < floor {
-		j++
-	}
-	return j
+	return best
 }
 
 // order lists every backend: home, and then the rest in rendezvous order.

@@ -37,15 +37,20 @@ func (c *contents) window(showKeys bool) Window {
 	return w
 }
 
-// estimate fills in the moments. The upper estimate of F2 is the lower of two:
-// the sketch's, raised so that it fails with chance at most δ/100, and one that
-// cannot fail. The sample's size s is at most F0, so at most n−s requests are
-// repeats, and
+// estimate fills in the moments.
+//
+// The sample's size s is at most F0, so at most n−s requests are repeats, and
 //
 //	F∞ ≤ 1 + (n−s)        F2 = n + Σ f_x·(f_x−1) ≤ n + F∞·(n−s)
 //
-// The same identity gives F∞·(F∞−1) ≤ F2 − n, which helps where the hot keys'
-// error is large beside any real count.
+// With the hot keys, that confines F2 to an interval that cannot fail, and which
+// is a single point for few keys or for keys that never repeat. Otherwise F2 is
+// the sketch's estimate, and its upper estimate is that raised until it fails
+// with chance at most δ/100.
+//
+// The interval depends a little on the order of the requests, and the sketch does
+// not. So that a merge reports what one process would, the interval overrules
+// the sketch only when that is plainly wrong, as when two heavy keys collide.
 func (c *contents) estimate(w *Window) {
 	if w.Requests == 0 {
 		return
@@ -57,14 +62,23 @@ func (c *contents) estimate(w *Window) {
 	}
 	repeats := max(n-keyless-sampled, 0)
 	fInf := min(max(float64(c.hot.fInf()), 1), 1+repeats)
-	upper := n + fInf*repeats
-	if shortfall := f2Shortfall(w.Risk * sketchRisk); shortfall < 1 {
-		upper = max(min(upper, f2/(1-shortfall)+keyless), n)
+	low, high := c.hot.f2(n - keyless)
+	low, high = max(low+keyless, n), max(min(high+keyless, n+fInf*repeats), n)
+
+	w.F2, w.F2Upper = high, high
+	if c.hot.floor > 0 && repeats > 0 {
+		w.F2 = min(max(f2+keyless, 0.99*low, n), 1.01*high)
+		w.F2Upper = 1.25 * high
+		if shortfall := f2Shortfall(w.Risk * sketchRisk); shortfall < 1 {
+			w.F2Upper = min(w.F2Upper, w.F2/(1-shortfall))
+		}
+		w.F2, w.F2Upper = math.Round(w.F2), math.Ceil(w.F2Upper)
 	}
 	w.DistinctKeys = uint64(min(math.Round(f0)+keyless, n))
-	w.F2 = min(max(f2+keyless, n), upper)
-	w.F2Upper = math.Ceil(upper)
-	w.FInfUpper = min(fInf, math.Ceil(0.5+math.Sqrt(0.25+upper-n)))
+
+	// From the same identity, F∞·(F∞−1) ≤ F2 − n. That helps where the hot
+	// keys' error is large beside any real count.
+	w.FInfUpper = min(fInf, math.Ceil(0.5+math.Sqrt(0.25+w.F2Upper-n)))
 }
 
 func (c *contents) tally(by *Sketcher, showKeys bool) Tally {

@@ -9,7 +9,7 @@ import (
 
 const (
 	hotCapacity = 2048
-	hotSlotBits = 13
+	hotSlotBits = 14
 	hotKept     = 512 // entries that outlive the table, for merging and search
 	hotShown    = 20
 )
@@ -105,23 +105,23 @@ func (t *hotTable) evict(by *Sketcher) {
 	low := rise/2 + 1
 	t.floor += uint64(low + sort.Search(rise-low, func(i int) bool { return enough(low + i) }))
 
+	t.size = 0
+	for i := range t.entries {
+		if t.entries[i].upper() > t.floor {
+			t.entries[t.size], t.entries[i] = t.entries[i], t.entries[t.size]
+			if t.keys != nil {
+				t.keys[t.size], t.keys[i] = t.keys[i], t.keys[t.size]
+			}
+			t.size++
+		}
+	}
 	if t.evicted == nil {
 		t.evicted = newSketch()
 	}
+	t.evicted.add(by, t.entries[t.size:])
 	clear(t.slots[:])
-	t.size = 0
-	for i := range t.entries {
-		e := t.entries[i]
-		if e.upper() <= t.floor {
-			t.evicted.add(by, e.item, e.count)
-			continue
-		}
-		t.entries[t.size] = e
-		if t.keys != nil {
-			t.keys[t.size], t.keys[i] = t.keys[i], t.keys[t.size]
-		}
-		t.size++
-		*t.find(by, e.item) = uint16(t.size)
+	for i := range t.size {
+		*t.find(by, t.entries[i].item) = uint16(i + 1)
 	}
 }
 
@@ -184,6 +184,17 @@ func (l *hotList) fInf() uint64 {
 		return l.floor
 	}
 	return max(l.floor, l.keys[0].count+l.keys[0].missed)
+}
+
+// f2 returns bounds, which cannot fail, on the F2 of the n requests that the list
+// describes. Each request that it does not account for adds at least 1, and if
+// its key is not listed, at most floor.
+func (l *hotList) f2(n float64) (low, high float64) {
+	for _, key := range l.keys {
+		count, upper := float64(key.count), float64(key.count+key.missed)
+		low, high, n = low+count*count, high+upper*upper, n-count
+	}
+	return low + n, high + n*float64(l.floor)
 }
 
 // repeated returns the keys known to have come twice, the busiest first.

@@ -259,9 +259,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 	if l.hot.evicted != nil {
 		c.sketch.merge(l.hot.evicted)
 	}
-	for _, e := range l.hot.entries[:l.hot.size] {
-		c.sketch.add(r.opts.Sketcher, e.item, e.count)
-	}
+	c.sketch.add(r.opts.Sketcher, l.hot.entries[:l.hot.size])
 	c.hot.merge(r.top(l.hot))
 	if closing {
 		l.hot.release()

@@ -7,8 +7,8 @@ import (
 )
 
 const (
-	sketchRows  = 5
-	columnBits  = 14
+	sketchRows  = 3
+	columnBits  = 15
 	sketchWidth = 1 << columnBits
 )
 
@@ -37,13 +37,26 @@ func (s *sketch) release() {
 	}
 }
 
-func (s *sketch) add(by *Sketcher, item, count uint64) {
-	for row := range sketchRows {
-		h := by.rows[row].Hash(item)
-		sign := int64(h>>columnBits&1)*2 - 1
-		s.counters[row*sketchWidth+int(h%sketchWidth)] += sign * int64(count)
-		if row == 0 {
-			s.sample.add(h >> (columnBits + 1))
+// add counts the requests of each entry. It hashes a batch before it touches the
+// counters, so that their cache misses overlap.
+func (s *sketch) add(by *Sketcher, entries []hotEntry) {
+	var hashes [64]uint64
+	for batch := range slices.Chunk(entries, len(hashes)) {
+		for row := range sketchRows {
+			for i := range batch {
+				hashes[i] = by.rows[row].Hash(batch[i].item)
+			}
+			counters := (*[sketchWidth]int64)(s.counters[row*sketchWidth:])
+			for i, h := range hashes[:len(batch)] {
+				sign := int64(h>>columnBits&1)*2 - 1
+				counters[h%sketchWidth] += sign * int64(batch[i].count)
+			}
+		}
+		// The last row has bits to spare for the sample.
+		for _, h := range hashes[:len(batch)] {
+			if value := h >> (columnBits + 1); value < s.sample.threshold {
+				s.sample.add(value)
+			}
 		}
 	}
 }
@@ -72,10 +85,10 @@ func (s *sketch) f2() float64 {
 
 // f2Shortfall returns an ε such that the estimate is below (1−ε)·F2 with chance
 // at most failure. With v = 2/width, Cantelli's inequality puts one row that low
-// with chance at most q = v/(v+ε²). The median is that low only if three of the
-// five independent rows are, which has chance at most C(5,3)·q³.
+// with chance at most q = v/(v+ε²). The median is that low only if two of the
+// three independent rows are, which has chance at most 3·q².
 func f2Shortfall(failure float64) float64 {
-	q := math.Cbrt(failure / 10)
+	q := math.Sqrt(failure / 3)
 	return math.Sqrt(2.0 / sketchWidth * (1 - q) / q)
 }
 
