@@ -20,6 +20,7 @@ import (
 const (
 	renderedBackends = 32
 	renderedHotKeys  = 3
+	renderedItems    = 16
 	renderedBarCells = 36
 	renderedKeyRunes = 40
 	renderedColumns  = 79
@@ -212,4 +213,12 @@ func renderDuration(d time.Duration) string {
 		return d.Round(100 * time.Millisecond).String()
 	}
 	return d.Round(time.Second).String()
+}
+
+// renderList joins the first few items, and counts the rest.
+func renderList(items []string) string {
+	if more := len(items) - renderedItems; more > 0 {
+		return fmt.Sprintf("%s and %d more", strings.Join(items[:renderedItems], ", "), more)
+	}
+	return strings.Join(items, ", ")
 }

@@ -59,6 +59,10 @@ get, and shows whether it did. Try "kwise demo" first: it needs no setup.`,
 	root.AddCommand(
 		newRunCommand(),
 		newCheckCommand(),
+		newStatsCommand(),
+		newExplainCommand(),
+		newReseedCommand(),
+		newDrainCommand(),
 		newVersionCommand(),
 	)
 	return root

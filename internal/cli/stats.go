@@ -1,0 +1,192 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"kwise/balancer"
+	"kwise/internal/admin"
+	"kwise/stats"
+)
+
+// noticeableSkew is the clock offset from which the fleet view mentions it.
+const noticeableSkew = 250 * time.Millisecond
+
+type statsCommand struct {
+	adminFlags
+	last bool
+}
+
+func newStatsCommand() *cobra.Command {
+	var c statsCommand
+	cmd := &cobra.Command{
+		Use:   "stats",
+		Short: "Show how evenly a running kwise spreads its load",
+		Long: `Show each backend's load in the open window, with the variance, the maximum, the
+bounds and the verdict.
+
+With several admin addresses, the replicas' windows are merged into one report.
+A replica that cannot be reached, or disagrees with the rest, is named and left
+out, and the exit status is then 1.`,
+		Example: `  kwise stats
+  kwise stats --pool web --last
+  kwise stats --admin 10.0.0.1:9090,10.0.0.2:9090 --json`,
+		Args: flagsOnly,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			fleet, err := c.fleet()
+			if err != nil {
+				return err
+			}
+			ctx, cancel := context.WithTimeout(cmd.Context(), c.timeout)
+			defer cancel()
+			if len(fleet) > 1 {
+				return c.showFleet(ctx, cmd.OutOrStdout(), fleet)
+			}
+			return c.showOne(ctx, cmd.OutOrStdout(), fleet[0])
+		},
+	}
+	c.register(cmd, adminTimeout, "how long to wait for an answer")
+	cmd.Flags().BoolVar(&c.last, "last", false, "show the last closed window instead of the open one")
+	cmd.MarkFlagsMutuallyExclusive("last", "json")
+	return cmd
+}
+
+func (c *statsCommand) showOne(ctx context.Context, w io.Writer, client *admin.Client) error {
+	report, err := client.PoolStats(ctx, c.pool)
+	if err != nil {
+		return err
+	}
+	if c.asJSON {
+		return printJSON(w, report)
+	}
+	for i, name := range slices.Sorted(maps.Keys(report.Pools)) {
+		if i > 0 {
+			fmt.Fprintln(w)
+		}
+		pool := report.Pools[name]
+		renderField(w, "Pool", fmt.Sprintf("%s: %s hash, %d-wise, %s placement", name, pool.Family, pool.Independence, pool.Placement))
+		renderField(w, "Seed", describeSeed(pool.Seed, report.Time))
+		renderField(w, "Backends", describeHealth(pool.Backends))
+		c.showWindows(w, pool.Current, pool.History)
+	}
+	return nil
+}
+
+func (c *statsCommand) showFleet(ctx context.Context, w io.Writer, fleet admin.Fleet) error {
+	report, err := fleet.Stats(ctx, c.pool)
+	if err != nil {
+		return err
+	}
+	if c.asJSON {
+		if err := printJSON(w, report); err != nil {
+			return err
+		}
+		return fleetTrouble(report)
+	}
+	for _, name := range slices.Sorted(maps.Keys(report.Pools)) {
+		pool := report.Pools[name]
+		renderField(w, "Pool", fmt.Sprintf("%s, merged from %d of %d replicas: %s", name, len(pool.Replicas), len(fleet), strings.Join(pool.Replicas, ", ")))
+		for _, r := range report.Replicas {
+			if offset := time.Duration(r.ClockOffset * float64(time.Second)); offset.Abs() >= noticeableSkew {
+				renderField(w, "Clock", fmt.Sprintf("%s is off by at least %s from this machine", r.Address, renderDuration(offset)))
+			}
+		}
+		c.showWindows(w, pool.Current, pool.History)
+		fmt.Fprintln(w)
+	}
+	return fleetTrouble(report)
+}
+
+// fleetTrouble names the replicas that a report leaves out, if there are any.
+func fleetTrouble(report admin.FleetStats) error {
+	var lines []string
+	for _, r := range report.Replicas {
+		if r.Error != "" {
+			lines = append(lines, fmt.Sprintf("%s is unreachable or gave no report: %s", r.Address, r.Error))
+		}
+	}
+	advice := ""
+	for _, name := range slices.Sorted(maps.Keys(report.Pools)) {
+		for _, d := range report.Pools[name].Disagreements {
+			lines = append(lines, fmt.Sprintf("%s disagrees on %s in pool %s: %s", d.Replica, d.On, name, d.Detail))
+			if d.On == "seed" {
+				advice = "\n" + `If only the draws differ, as after a restart, "kwise reseed --align" with the same addresses mends it.`
+			}
+		}
+	}
+	if len(lines) == 0 {
+		return nil
+	}
+	return fmt.Errorf("the report leaves out part of the fleet:\n  %s%s", strings.Join(lines, "\n  "), advice)
+}
+
+// showWindows prints the history in a line, and then one window in full.
+func (c *statsCommand) showWindows(w io.Writer, current stats.Window, history []stats.Window) {
+	if len(history) > 0 {
+		renderField(w, "History", describeHistory(history))
+	}
+	fmt.Fprintln(w)
+	idle := func(win stats.Window) bool { return win.Requests+win.Pinned == 0 }
+	switch {
+	case c.last && len(history) == 0:
+		fmt.Fprintln(w, "No window has closed yet; this is the open one.")
+	case c.last:
+		current = history[len(history)-1]
+	case idle(current):
+		for _, win := range slices.Backward(history) {
+			if !idle(win) {
+				fmt.Fprintln(w, "The open window has no requests; this is the last one that had.")
+				current = win
+				break
+			}
+		}
+	}
+	renderWindow(w, current)
+}
+
+func describeHistory(history []stats.Window) string {
+	counts := map[stats.Verdict]int{}
+	for _, win := range history {
+		if win.Requests == 0 {
+			win.Verdict = "idle"
+		}
+		counts[win.Verdict]++
+	}
+	var parts []string
+	for _, verdict := range slices.Sorted(maps.Keys(counts)) {
+		parts = append(parts, fmt.Sprintf("%d %s", counts[verdict], verdict))
+	}
+	return "of the closed windows, " + strings.Join(parts, ", ")
+}
+
+func describeSeed(seed balancer.Seed, now time.Time) string {
+	s := fmt.Sprintf("%s (epoch %d, draw %d)", seed.Fingerprint, seed.Epoch, seed.Draw)
+	if seed.Rollover < 1 {
+		s += fmt.Sprintf(", rolled over for %d%% of keys", int(100*seed.Rollover))
+	}
+	if !seed.NextReseed.IsZero() {
+		s += ", next reseed in " + renderDuration(max(seed.NextReseed.Sub(now), 0))
+	}
+	return s
+}
+
+func describeHealth(backends []balancer.BackendReport) string {
+	var troubled []string
+	for _, b := range backends {
+		if b.State != balancer.StateUp {
+			troubled = append(troubled, fmt.Sprintf("%s is %s", b.Name, b.State))
+		}
+	}
+	s := fmt.Sprintf("%d of %d up", len(backends)-len(troubled), len(backends))
+	if len(troubled) > 0 {
+		s += "; " + renderList(troubled)
+	}
+	return s
+}
