@@ -33,7 +33,7 @@ func Example() {
 	second, _ := pick.Next()
 	fmt.Println("then:", second.Name(), "because of a", pick.Diverted())
 	// Output:
-	// order: [c a b]
-	// home: c
-	// then: a because of a retry
+	// order: [a c b]
+	// home: a
+	// then: c because of a retry
 }
