@@ -63,6 +63,8 @@ get, and shows whether it did. Try "kwise demo" first: it needs no setup.`,
 		newExplainCommand(),
 		newReseedCommand(),
 		newDrainCommand(),
+		newDemoCommand(),
+		newLoadtestCommand(),
 		newVersionCommand(),
 	)
 	return root

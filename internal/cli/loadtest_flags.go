@@ -1,0 +1,211 @@
+package cli
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"kwise/loadtest"
+	"kwise/loadtest/keys"
+)
+
+// finiteRunLimit bounds a run that is meant to end with its count or its trace.
+const finiteRunLimit = time.Hour
+
+type loadtestFlags struct {
+	load             loadtest.Options
+	headers          []string
+	bodyFile, caFile string
+	insecure         bool
+
+	distribution keys.Distribution
+	seed         uint64
+	trace        string
+	traceOptions keys.TraceOptions
+
+	admin, tokenFile, pool string
+
+	backends int
+	backend  loadtest.BackendOptions
+	stall    time.Duration
+
+	thresholds thresholdFlags
+	json       bool
+}
+
+func (f *loadtestFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.IntVarP(&f.load.Connections, "connections", "c", 64, "connections, each with one request in flight at most")
+	flags.Float64Var(&f.load.Rate, "rate", 0, "requests a second, in an open loop (default: a closed loop)")
+	flags.DurationVarP(&f.load.Duration, "duration", "d", 10*time.Second, "how long to send; 1h if only --requests or --trace is given")
+	flags.Int64VarP(&f.load.Requests, "requests", "n", 0, "stop after this many requests")
+	flags.DurationVar(&f.load.Timeout, "timeout", 10*time.Second, "limit on one request and its reply")
+
+	flags.StringVarP(&f.load.Method, "method", "X", "", "request method (default GET, or POST with a body)")
+	flags.StringArrayVarP(&f.headers, "header", "H", nil, "request header, as \"`Name: value`\"; may be repeated")
+	flags.StringVar(&f.bodyFile, "body-file", "", "send this `file` as each request's body")
+	flags.StringVar(&f.caFile, "ca-file", "", "verify an https target against the PEM certificates in this `file`")
+	flags.BoolVar(&f.insecure, "insecure", false, "do not verify an https target")
+
+	flags.StringVar(&f.load.KeyIn, "key-in", "header:X-Key", "where the key goes: header:NAME, cookie:NAME, query:NAME, path or uri")
+	flags.StringVar((*string)(&f.distribution.Shape), "distribution", "zipf", "generated keys: uniform, sequential, zipf or hot")
+	flags.Uint64Var(&f.distribution.Keys, "keys", 100_000, "how many distinct keys can be generated")
+	flags.Float64Var(&f.distribution.Exponent, "exponent", 1, "skew of zipf, above 0")
+	flags.Float64Var(&f.distribution.HotShare, "hot-share", 0.5, "share of the requests that hot gives its one key")
+	flags.Uint64Var(&f.seed, "seed", 1, "seed of the generated keys")
+	flags.StringVar(&f.trace, "trace", "", "replay the keys of this list or access log `file`, plain or gzip; - is standard input")
+	flags.StringVar((*string)(&f.traceOptions.Format), "trace-format", "auto", "auto, list, combined or json")
+	flags.StringVar((*string)(&f.traceOptions.Field), "trace-field", "", "what to take from a log: key, uri, path, ip or host (default: key in json, uri in combined)")
+
+	flags.StringVar(&f.admin, "admin", "", "the target's admin `address`, to show each backend's load beside the bounds")
+	flags.StringVar(&f.tokenFile, "token-file", "", "read the admin token from this `file` (default: $KWISE_ADMIN_TOKEN)")
+	flags.StringVar(&f.pool, "pool", "", "report on this pool only (default: all that got requests)")
+
+	flags.IntVar(&f.backends, "backends", 8, "without a URL: backends to start")
+	flags.IntVar(&f.backend.ReplyBytes, "reply-bytes", 1024, "without a URL: size of each reply's body")
+	flags.DurationVar(&f.backend.Delay, "backend-delay", 0, "without a URL: delay before every reply")
+	flags.DurationVar(&f.stall, "backend-stall", 0, "without a URL: pause one backend for this long, a second into the run")
+
+	f.thresholds.register(cmd)
+	flags.BoolVar(&f.json, "json", false, "print the report as JSON")
+}
+
+// check refuses flags that would have no effect, and zeros that the options
+// would take for their defaults. It settles the duration.
+func (f *loadtestFlags) check(cmd *cobra.Command, hasURL bool) error {
+	given := cmd.Flags().Changed
+	shape := keys.Shape(strings.ToLower(string(f.distribution.Shape)))
+	for _, rule := range []struct {
+		broken bool
+		flags  string
+		reason string
+	}{
+		{hasURL, "backends reply-bytes backend-delay backend-stall", "is for the built-in backends: leave out the URL"},
+		{!hasURL, "admin token-file pool ca-file insecure", "needs a URL"},
+		{f.admin == "", "token-file pool", "needs --admin"},
+		{hasURL && f.admin == "", "max-imbalance fail-on-breach", "needs --admin"},
+		{f.insecure, "ca-file", "cannot be combined with --insecure"},
+		{given("trace"), "distribution keys exponent hot-share seed", "is for generated keys, and cannot be combined with --trace"},
+		{!given("trace"), "trace-format trace-field", "needs --trace"},
+		{f.trace == "", "trace", "needs a file, or - for standard input"},
+		{shape != keys.Zipf, "exponent", "needs --distribution zipf"},
+		{shape != keys.Hot, "hot-share", "needs --distribution hot"},
+		{f.load.Connections <= 0, "connections", "must be above 0"},
+		{f.load.Duration <= 0, "duration", "must be above 0"},
+		{f.load.Requests <= 0, "requests", "must be above 0"},
+		{f.load.Timeout <= 0, "timeout", "must be above 0"},
+		{f.stall < 0, "backend-stall", "cannot be negative"},
+		{f.thresholds.p99 <= 0, "max-p99", "must be above 0"},
+		{!(f.thresholds.errorRate >= 0 && f.thresholds.errorRate <= 1), "max-error-rate", "is a share from 0 to 1"},
+		{!(f.thresholds.rate > 0 && f.thresholds.rate <= 1e9), "min-rate", "must be above 0 and at most 1e9"},
+		{!(f.thresholds.imbalance >= 1 && f.thresholds.imbalance <= 1e9), "max-imbalance", "is a multiple of the mean, from 1 to 1e9"},
+	} {
+		for name := range strings.FieldsSeq(rule.flags) {
+			if rule.broken && given(name) {
+				return fmt.Errorf("--%s %s", name, rule.reason)
+			}
+		}
+	}
+	if !given("duration") && (given("requests") || given("trace")) {
+		f.load.Duration = finiteRunLimit
+	}
+	return nil
+}
+
+// options reads the files that the flags name. Keys is left to the caller.
+func (f *loadtestFlags) options() (o loadtest.Options, err error) {
+	o = f.load
+	o.Header = http.Header{}
+	for i, field := range f.headers {
+		name, value, ok := strings.Cut(field, ":")
+		if !ok {
+			return o, fmt.Errorf(`--header number %d has no colon: write it as "Name: value"`, i+1)
+		}
+		o.Header.Add(name, strings.TrimSpace(value))
+	}
+	if f.bodyFile != "" {
+		if o.Body, err = readBounded(f.bodyFile, loadtest.MaxBodyBytes); err != nil {
+			return o, fmt.Errorf("--body-file: %w", err)
+		}
+	}
+	o.TLS = &tls.Config{InsecureSkipVerify: f.insecure}
+	if f.caFile != "" {
+		certificates, err := readBounded(f.caFile, 4<<20)
+		if err != nil {
+			return o, fmt.Errorf("--ca-file: %w", err)
+		}
+		o.TLS.RootCAs = x509.NewCertPool()
+		if !o.TLS.RootCAs.AppendCertsFromPEM(certificates) {
+			return o, errors.New("--ca-file holds no PEM certificate")
+		}
+	}
+	return o, nil
+}
+
+func readBounded(path string, limit int) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
+	if len(data) > limit {
+		return nil, fmt.Errorf("%s is larger than %d MiB", path, limit>>20)
+	}
+	return data, err
+}
+
+// loadKeys is a run's keys, and where they come from.
+type loadKeys struct {
+	keys.Source
+	label string
+	trace *keys.Trace // nil if they are generated
+}
+
+func (f *loadtestFlags) openKeys(stdin io.Reader) (loadKeys, error) {
+	if f.trace == "" {
+		return generateLoadKeys(f.distribution, f.seed)
+	}
+	trace, err := keys.Open(f.trace, stdin, f.traceOptions)
+	label := f.trace
+	if label == "-" {
+		label = "standard input"
+	}
+	return loadKeys{Source: trace, label: label, trace: trace}, err
+}
+
+func generateLoadKeys(d keys.Distribution, seed uint64) (loadKeys, error) {
+	source, err := keys.Generate(d, seed)
+	shape := keys.Shape(strings.ToLower(string(d.Shape)))
+	label := fmt.Sprintf("%s over %s keys", shape, renderCount(d.Keys))
+	switch shape {
+	case keys.Zipf:
+		label += fmt.Sprintf(", exponent %g", d.Exponent)
+	case keys.Hot:
+		label += ", one with " + renderPercent(d.HotShare) + " of requests"
+	}
+	return loadKeys{Source: source, label: label}, err
+}
+
+func (k loadKeys) describe() keysReport {
+	report := keysReport{Source: k.label}
+	if k.trace != nil {
+		report.Trace = new(k.trace.Summary())
+	}
+	return report
+}
+
+func (k loadKeys) close() {
+	if k.trace != nil {
+		k.trace.Close()
+	}
+}
