@@ -65,6 +65,7 @@ get, and shows whether it did. Try "kwise demo" first: it needs no setup.`,
 		newDrainCommand(),
 		newDemoCommand(),
 		newLoadtestCommand(),
+		newSimulateCommand(),
 		newVersionCommand(),
 	)
 	return root

@@ -1,0 +1,272 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"kwise/balancer"
+	"kwise/hashfam"
+	"kwise/internal/config"
+	"kwise/loadtest/keys"
+	"kwise/loadtest/simulate"
+	"kwise/proxy"
+)
+
+const (
+	defaultSimulatedRequests = 100_000
+	maxSimulatedBackends     = 4096 // as many as a pool holds
+)
+
+type simulateFlags struct {
+	given func(flag string) bool
+
+	config, compare, pool string
+	backends              int
+	weights               []float64
+	families              []string
+	independence          int
+	placement             string
+	risk                  float64
+
+	trace        string
+	traceOptions keys.TraceOptions
+	distribution keys.Distribution
+	requests     uint64
+
+	seeds   int
+	seed    uint64
+	timeout time.Duration
+	json    bool
+	html    string
+}
+
+func (f *simulateFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVarP(&f.config, "config", "c", "", "take the pool from this config `file`; other flags override it")
+	flags.StringVar(&f.compare, "compare", "", "report what would move if this config `file` replaced --config")
+	flags.StringVar(&f.pool, "pool", "", "the pool to simulate, if the config has several")
+	flags.IntVar(&f.backends, "backends", 8, "simulate this many equal backends")
+	flags.Float64SliceVar(&f.weights, "weights", nil, "simulate one backend for each weight in this `list`, such as 1,1,2")
+	flags.Lookup("weights").DefValue = ""
+	flags.StringSliceVar(&f.families, "family", nil, "`list` of hash families: "+strings.Join(hashfam.Names(), ", ")+" (default: all)")
+	flags.IntVar(&f.independence, "independence", 0, "of polynomial and gf2, from 2 to 32 (default 8)")
+	flags.StringVar(&f.placement, "placement", "rendezvous", "rendezvous or modulo")
+	flags.Float64Var(&f.risk, "risk", 0.01, "accepted chance that any backend passes its limit or capacity")
+
+	flags.StringVar(&f.trace, "trace", "", "take the keys from this list or access log `file`, plain or gzip; - is standard input")
+	flags.StringVar((*string)(&f.traceOptions.Format), "trace-format", "auto", "auto, list, combined or json")
+	flags.StringVar((*string)(&f.traceOptions.Field), "trace-field", "", "key, uri, path, ip or host (default: key in json, uri in combined)")
+	flags.StringVar((*string)(&f.distribution.Shape), "distribution", "zipf", "generated keys: uniform, sequential, zipf or hot")
+	flags.Uint64Var(&f.distribution.Keys, "keys", 100_000, "how many distinct keys can be generated")
+	flags.Float64Var(&f.distribution.Exponent, "exponent", 1, "skew of zipf, above 0")
+	flags.Float64Var(&f.distribution.HotShare, "hot-share", 0.5, "share of the requests that hot gives its one key")
+	flags.Uint64VarP(&f.requests, "requests", "n", 0, "requests in the window (default: the whole trace, or 100000 generated)")
+
+	flags.IntVar(&f.seeds, "seeds", 1000, "how many seeds to try")
+	flags.Uint64Var(&f.seed, "seed", 1, "determines those seeds, and the generated keys")
+	flags.DurationVar(&f.timeout, "timeout", 10*time.Minute, "stop after this long, and report the seeds finished")
+	flags.BoolVar(&f.json, "json", false, "print the report as JSON")
+	flags.StringVar(&f.html, "html", "", "also write the report, with plots, to this `file`")
+
+	cobra.CheckErr(cmd.MarkFlagFilename("config", "yaml", "yml", "json"))
+	cobra.CheckErr(cmd.MarkFlagFilename("compare", "yaml", "yml", "json"))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("family", cobra.FixedCompletions(hashfam.Names(), cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// check refuses a flag that would be ignored, and a zero that the options would
+// take for their default.
+func (f *simulateFlags) check() error {
+	shape := keys.Shape(strings.ToLower(string(f.distribution.Shape)))
+	for _, rule := range []struct {
+		flags  string
+		broken bool
+		reason string
+	}{
+		{"config", f.config == "", "needs a file"},
+		{"compare", f.compare == "", "needs a file"},
+		{"html", f.html == "" || f.html == "-", "needs a file"},
+		{"trace", f.trace == "", "needs a file, or - for standard input"},
+		{"compare pool", f.config == "", "needs --config"},
+		{"backends weights family independence placement", f.compare != "", "cannot be combined with --compare, which takes both configs as they are"},
+		{"backends", f.given("weights"), "cannot be combined with --weights, which has one entry for each backend"},
+		{"distribution keys exponent hot-share", f.trace != "", "is for generated keys, and cannot be combined with --trace"},
+		{"trace-format trace-field", f.trace == "", "needs --trace"},
+		{"exponent", shape != keys.Zipf, "needs --distribution zipf"},
+		{"hot-share", shape != keys.Hot, "needs --distribution hot"},
+		{"backends", f.backends < 1 || f.backends > maxSimulatedBackends, "must be from 1 to " + renderCount(maxSimulatedBackends)},
+		{"weights", slices.Contains(f.weights, 0), "must all be above 0"},
+		{"family", len(f.families) == 0 || slices.Contains(f.families, ""), "has an empty name"},
+		{"independence", f.independence == 0, "must be from 2 to 32"},
+		{"risk", f.risk == 0, "must be above 0"},
+		{"requests", f.requests < 1 || f.requests > simulate.MaxRequests, "must be from 1 to " + renderCount(simulate.MaxRequests)},
+		{"seeds", f.seeds < 1 || f.seeds > simulate.MaxSeeds, "must be from 1 to " + renderCount(simulate.MaxSeeds)},
+		{"timeout", f.timeout <= 0, "must be above 0"},
+	} {
+		if names := strings.Fields(rule.flags); rule.broken {
+			if i := slices.IndexFunc(names, f.given); i >= 0 {
+				return errors.New("--" + names[i] + " " + rule.reason)
+			}
+		}
+	}
+	return nil
+}
+
+// options returns valid options, and what the report should say of the configs.
+func (f *simulateFlags) options() (opts simulate.Options, notes []string, err error) {
+	opts = simulate.Options{Seeds: f.seeds, Seed: f.seed, Compare: f.compare != ""}
+	var configured []proxy.Pool
+	for _, path := range []string{f.config, f.compare} {
+		if path == "" {
+			continue
+		}
+		pool, err := f.loadPool(path)
+		if err != nil {
+			return opts, nil, err
+		}
+		configured = append(configured, pool)
+		opts.Pools = append(opts.Pools, simulate.Pool{Config: path, Options: balancerOptionsOf(pool)})
+		if pool.Discovery.Name != "" && !f.setsBackends() {
+			notes = append(notes, fmt.Sprintf("The backends that %s finds in DNS are left out.", path))
+		}
+	}
+	if f.config == "" {
+		opts.Pools = []simulate.Pool{{Options: balancer.Options{Name: "simulated"}}}
+	}
+	for i := range opts.Pools {
+		f.override(&opts.Pools[i].Options)
+	}
+	if opts.Compare {
+		notes = append(notes, comparisonNotes(configured[0], configured[1])...)
+	} else {
+		opts.Pools = f.forEachFamily(opts.Pools[0])
+	}
+
+	err = opts.Validate()
+	// The configs were valid, so a flag is to blame.
+	if bad, ok := errors.AsType[*balancer.OptionError](err); ok {
+		flag := strings.ToLower(bad.Field)
+		if flag == "backends" {
+			flag = "weights"
+		}
+		err = fmt.Errorf("--%s: %s", flag, bad.Reason)
+	}
+	return opts, notes, err
+}
+
+func (f *simulateFlags) setsBackends() bool { return f.given("backends") || f.given("weights") }
+
+func (f *simulateFlags) loadPool(path string) (proxy.Pool, error) {
+	cfg, err := config.Load(path)
+	if err != nil {
+		return proxy.Pool{}, err
+	}
+	var names []string
+	for _, pool := range cfg.Proxy.Pools {
+		name := pool.Balancer.Name
+		if name != f.pool && (f.pool != "" || len(cfg.Proxy.Pools) > 1) {
+			names = append(names, name)
+			continue
+		}
+		if len(pool.Backends) == 0 && !f.setsBackends() {
+			return pool, fmt.Errorf("%s: pool %s finds its backends in DNS, and a simulation uses no network: "+
+				"list them in a copy of the file, or simulate it alone with --backends", path, name)
+		}
+		return pool, nil
+	}
+	slices.Sort(names)
+	if f.pool == "" {
+		return proxy.Pool{}, fmt.Errorf("%s has several pools: choose one of %s with --pool", path, strings.Join(names, ", "))
+	}
+	return proxy.Pool{}, fmt.Errorf("%s has no pool %q, only %s", path, f.pool, strings.Join(names, ", "))
+}
+
+// balancerOptionsOf names the backends as the proxy does.
+func balancerOptionsOf(pool proxy.Pool) balancer.Options {
+	o := pool.Balancer
+	for _, b := range pool.Backends {
+		o.Backends = append(o.Backends, balancer.Backend{Name: cmp.Or(b.Name, b.Address), Weight: b.Weight})
+	}
+	return o
+}
+
+func (f *simulateFlags) override(o *balancer.Options) {
+	if f.given("risk") {
+		o.Risk = f.risk
+	}
+	if f.given("placement") {
+		o.Placement = balancer.Placement(f.placement)
+	}
+	if f.config != "" && !f.setsBackends() {
+		return
+	}
+	weights := f.weights
+	if weights == nil {
+		weights = make([]float64, f.backends)
+	}
+	// Padded, so that the order of the names is that of the weights.
+	digits := len(strconv.Itoa(len(weights)))
+	o.Backends = nil
+	for i, weight := range weights {
+		o.Backends = append(o.Backends, balancer.Backend{Name: fmt.Sprintf("backend-%0*d", digits, i+1), Weight: weight})
+	}
+}
+
+// forEachFamily returns the pool under each family asked for, or else under its
+// own and then all the others.
+func (f *simulateFlags) forEachFamily(base simulate.Pool) []simulate.Pool {
+	own := strings.ToLower(cmp.Or(base.Options.Family, "polynomial"))
+	asked := f.families
+	if asked == nil {
+		asked = append([]string{own}, hashfam.Names()...)
+	}
+	var families []string
+	for _, name := range asked {
+		if name = strings.ToLower(strings.TrimSpace(name)); !slices.Contains(families, name) {
+			families = append(families, name)
+		}
+	}
+
+	// --independence goes to the families that accept it. If none does, it goes
+	// to all, so that the first says why.
+	accepts := func(family string) bool {
+		_, err := hashfam.New(family, f.independence)
+		return err == nil
+	}
+	var pools []simulate.Pool
+	for _, family := range families {
+		pool := base
+		pool.Options.Family = family
+		switch {
+		case f.given("independence") && (accepts(family) || !slices.ContainsFunc(families, accepts)):
+			pool.Options.Independence = f.independence
+		case family != own:
+			pool.Options.Independence = 0
+		}
+		pools = append(pools, pool)
+	}
+	return pools
+}
+
+func comparisonNotes(before, after proxy.Pool) (notes []string) {
+	if before.Balancer.Secret == nil && after.Balancer.Secret == nil {
+		notes = append(notes, "Neither config has a secret, so the moves are those of a reload. A restart draws a new secret, and so reseeds.")
+	}
+	sources := func(pool proxy.Pool) []proxy.KeySource {
+		if len(pool.Keys) == 0 {
+			return []proxy.KeySource{{}} // the client's address
+		}
+		return pool.Keys
+	}
+	if !slices.Equal(sources(before), sources(after)) {
+		notes = append(notes, "The configs take their keys from different sources. Both were given the same keys, so more would move than is shown.")
+	}
+	return notes
+}

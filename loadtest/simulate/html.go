@@ -1,0 +1,31 @@
+package simulate
+
+import (
+	_ "embed" // for the page's template
+	"html/template"
+	"io"
+)
+
+//go:embed report.html
+var pageSource string
+
+// WriteHTML writes the report as one page, with plots. The page has no script
+// and loads nothing.
+func (r *Report) WriteHTML(w io.Writer) error {
+	page, err := template.New("report").Parse(pageSource)
+	if err != nil {
+		return err
+	}
+	tables := r.tables()
+	var lead []table
+	if r.Move != nil {
+		lead, tables = tables[:1], tables[1:]
+	}
+	return page.Execute(w, struct {
+		Facts        []fact
+		Notes        []string
+		Lead, Tables []table
+		Histograms   []plot
+		Tail         plot
+	}{r.facts(), r.Notes, lead, tables, r.histograms(), r.tailPlot()})
+}

@@ -1,0 +1,185 @@
+// Package simulate predicts the balance of a pool: it routes one window of
+// traffic under many seeds, with the routing of package balancer and the bounds
+// of package stats, and reports what the seeds did. It uses no network.
+//
+// It simulates homes. Health, the load cap, rollovers and searched seeds play
+// no part.
+package simulate
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"kwise/balancer"
+)
+
+// MaxSeeds is the most seeds in one simulation.
+const MaxSeeds = 100_000
+
+// Options describes a simulation.
+type Options struct {
+	// Pools are each simulated on the same traffic. There is at least one.
+	Pools []Pool
+
+	// Compare also reports what would move if the second of exactly two Pools
+	// replaced the first.
+	Compare bool
+
+	Seeds int // 1 to MaxSeeds
+
+	// Seed stands in for the pools' secrets. Equal options and traffic give
+	// equal reports, on any number of CPUs.
+	Seed uint64
+
+	// Source names the traffic in the report.
+	Source string
+
+	// Progress, if not nil, is called after each seed, from any goroutine.
+	Progress func()
+}
+
+// Pool is one pool to simulate.
+type Pool struct {
+	// Config names where the options came from, and may be empty.
+	Config string
+
+	// Options needs no Secret. One that it has is never used for hashing: a
+	// comparison only asks whether the two pools have the same.
+	Options balancer.Options
+}
+
+// Validate returns the first reason for which Run would refuse o.
+func (o Options) Validate() error {
+	_, err := o.mappings()
+	return err
+}
+
+// mappings returns each pool's mapping under the simulation's own secret.
+func (o Options) mappings() ([]*balancer.Mapping, error) {
+	switch {
+	case o.Seeds < 1 || o.Seeds > MaxSeeds:
+		return nil, fmt.Errorf("the number of seeds must be from 1 to %s, not %d", commas(MaxSeeds), o.Seeds)
+	case len(o.Pools) == 0:
+		return nil, errors.New("there is no pool to simulate")
+	case o.Compare && len(o.Pools) != 2:
+		return nil, fmt.Errorf("a comparison takes two pools, not %d", len(o.Pools))
+	}
+	mappings := make([]*balancer.Mapping, len(o.Pools))
+	for i, pool := range o.Pools {
+		reseeded := o.Compare && len(reseedCauses(o.Pools[0].Options, pool.Options)) > 0
+		secret := sha256.Sum256(fmt.Appendf(nil, "kwise simulate %d %t", o.Seed, reseeded))
+		pool.Options.Secret = secret[:]
+		var err error
+		if mappings[i], err = balancer.NewMapping(pool.Options, 0, 0); err != nil {
+			return nil, err
+		}
+	}
+	return mappings, nil
+}
+
+// Run simulates the traffic on every CPU. If ctx ends first, the report covers
+// the seeds finished by then; if there are none, the error is ctx's cause.
+func Run(ctx context.Context, traffic *Traffic, o Options) (*Report, error) {
+	mappings, err := o.mappings()
+	if err != nil {
+		return nil, err
+	}
+	// Each step is one piece of a seed's work, and says whether it finished.
+	var steps []func(ctx context.Context, draw int) bool
+	experiments := make([]*experiment, len(mappings))
+	for i, mapping := range mappings {
+		if experiments[i], err = newExperiment(ctx, traffic, mapping, o); err != nil {
+			return nil, err
+		}
+		steps = append(steps, experiments[i].try)
+	}
+	var change *comparison
+	if o.Compare {
+		change = newComparison(traffic, mappings[0], mappings[1], o.Seeds)
+		steps = append(steps, change.try)
+	}
+
+	seeds := forEachSeed(o.Seeds, func(draw int) bool {
+		for _, step := range steps {
+			if ctx.Err() != nil || !step(ctx, draw) {
+				return false
+			}
+		}
+		if o.Progress != nil {
+			o.Progress()
+		}
+		return true
+	})
+	if seeds == 0 {
+		return nil, context.Cause(ctx)
+	}
+
+	r := &Report{
+		FormatVersion: formatVersion, Source: o.Source,
+		Requests: traffic.requests, Keyless: traffic.keyless, DistinctKeys: uint64(len(traffic.keys)),
+		Seed: o.Seed, Seeds: seeds, SeedsRequested: o.Seeds,
+	}
+	for i, e := range experiments {
+		r.Results = append(r.Results, e.result(o.Pools[i], seeds))
+	}
+	if change != nil {
+		r.Move = change.result(seeds, reseedCauses(o.Pools[0].Options, o.Pools[1].Options))
+	}
+	r.Notes = notes(r, o.Pools)
+	return r, nil
+}
+
+// forEachSeed tries the draws below n in parallel, and returns how many from
+// the first onwards succeeded. A run cut short thus equals a shorter run.
+func forEachSeed(n int, try func(draw int) bool) int {
+	finished := make([]bool, n)
+	var next atomic.Int64
+	var workers sync.WaitGroup
+	for range runtime.GOMAXPROCS(0) {
+		workers.Go(func() {
+			for {
+				draw := int(next.Add(1) - 1)
+				if draw >= n || !try(draw) {
+					return
+				}
+				finished[draw] = true
+			}
+		})
+	}
+	workers.Wait()
+	if gap := slices.Index(finished, false); gap >= 0 {
+		return gap
+	}
+	return n
+}
+
+// notes says where the report falls short of what was asked.
+func notes(r *Report, pools []Pool) []string {
+	notes := []string{}
+	add := func(format string, args ...any) {
+		if note := fmt.Sprintf(format, args...); !slices.Contains(notes, note) {
+			notes = append(notes, note)
+		}
+	}
+	if r.Seeds < r.SeedsRequested {
+		add("The run was stopped early: this report covers %s of %s seeds.", commas(r.Seeds), commas(r.SeedsRequested))
+	}
+	for i, pool := range pools {
+		if risk := r.Results[i].Risk; rank(1-risk, r.Seeds) > r.Seeds {
+			add("A simulated capacity at risk %v needs at least %s seeds.", risk, commas(seedsFor(risk)))
+		}
+		if pool.Options.Candidates > 1 {
+			add("reseed.candidates is not simulated: these seeds are drawn without a search.")
+		}
+		if pool.Options.MaxLoadFactor != 0 {
+			add("max_load_factor is not simulated: these loads are counted before any request is diverted.")
+		}
+	}
+	return notes
+}

@@ -1,0 +1,50 @@
+package simulate
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"unicode/utf8"
+
+	"kwise/internal/text"
+)
+
+// WriteText writes the report for a terminal.
+func (r *Report) WriteText(w io.Writer) error {
+	var b strings.Builder
+	for _, f := range r.facts() {
+		fmt.Fprintf(&b, "%-8s %s\n", f.Name, f.Value)
+	}
+	for _, t := range r.tables() {
+		t.writeText(&b)
+	}
+	if len(r.Notes) > 0 {
+		b.WriteByte('\n')
+	}
+	for _, note := range r.Notes {
+		fmt.Fprintln(&b, "Note:", text.Printable(note))
+	}
+	_, err := io.WriteString(w, b.String())
+	return err
+}
+
+func (t table) writeText(b *strings.Builder) {
+	rows := append([][]string{t.Header}, t.Rows...)
+	widths := make([]int, len(t.Header))
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], utf8.RuneCountInString(cell))
+		}
+	}
+	for i := range t.Labels {
+		widths[i] = -widths[i] // aligns to the left
+	}
+	fmt.Fprintf(b, "\n%s\n", t.Title)
+	for _, row := range rows {
+		for i, cell := range row {
+			fmt.Fprintf(b, "  %*s", widths[i], cell)
+		}
+		b.WriteByte('\n')
+	}
+	fmt.Fprintf(b, "\n  %s\n", strings.Join(t.Caption, "\n  "))
+}
