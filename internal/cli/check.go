@@ -38,7 +38,6 @@ func newCheckCommand() *cobra.Command {
 Nothing is bound and no backend is contacted, so it is safe beside a running
 kwise. The exit status is 0 if the config is valid, and 1 if not.`,
 		Example: "  kwise check --config kwise.yaml",
-		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			cfg, err := config.Load(path)
 			report := newCheckReport(cfg, err)

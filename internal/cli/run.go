@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -21,7 +22,6 @@ SIGHUP reloads the config; if it is bad, the previous one stays in force.
 SIGTERM or SIGINT turns /readyz off and finishes the requests in flight.
 A second SIGTERM or SIGINT ends the process at once.`,
 		Example: "  kwise run --config kwise.yaml",
-		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// Caught from the start, since an uncaught SIGHUP is fatal. Those
 			// that arrive during a reload add up to one more.
@@ -63,7 +63,14 @@ A second SIGTERM or SIGINT ends the process at once.`,
 	return cmd
 }
 
+// addConfigFlag makes --config the command's only operand.
 func addConfigFlag(cmd *cobra.Command, path *string) {
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) > 0 || *path == "" {
+			return fmt.Errorf("name one config file, as in: %s --config kwise.yaml", cmd.CommandPath())
+		}
+		return nil
+	}
 	cmd.Flags().StringVarP(path, "config", "c", "", "the YAML config `FILE` (required)")
 	cobra.CheckErr(cmd.MarkFlagRequired("config"))
 	cobra.CheckErr(cmd.MarkFlagFilename("config", "yaml", "yml", "json"))

@@ -22,7 +22,7 @@ import (
 )
 
 const (
-	maxFileBytes   = 4 << 20
+	maxFileBytes   = 2 << 20
 	maxSecretBytes = 4 << 10
 
 	secretVariable = "KWISE_SECRET"

@@ -113,7 +113,7 @@ var slips = []struct {
 	advice  string
 }{
 	{regexp.MustCompile(`^ *\t`), "indent with spaces, not tabs"},
-	{regexp.MustCompile(`^ *\x{a0}`), "indent with plain spaces, not no-break spaces"},
+	{regexp.MustCompile(`(^ *|[:-])\x{a0}`), "replace the no-break space with a plain one"},
 	{regexp.MustCompile(`[\[{,]([^"'$]*[ :])?\$\{`), "inside [ ] or { }, put quotes around a value that has ${...}"},
 	{regexp.MustCompile(`[ \[]\*[. ]`), "put quotes around a value that starts with *"},
 	{regexp.MustCompile(`[ \[]@\w`), "put quotes around a value that starts with @"},
@@ -131,17 +131,28 @@ func (s *source) failSyntax(data []byte, err error) {
 		cause = "an alias has no anchor; put quotes around a value that starts with *"
 	}
 	line, content := firstBadLine(data, from, err)
-	for _, slip := range slips {
-		if slip.pattern.Match(content) {
-			cause += "; " + slip.advice
-			break
-		}
-	}
-	s.fail(place{line: line}, "invalid YAML: %s", cause)
+	s.fail(place{line: line}, "invalid YAML: %s%s", cause, advise(content))
 }
 
-// firstBadLine returns the first line at which data fails with err. The parser
-// names the line where the enclosing block began, or the one before, or none.
+// advise names a slip on the last line of content, or else on the one before,
+// which may be a value that runs on into it.
+func advise(content []byte) string {
+	content = bytes.TrimSuffix(content, []byte("\n"))
+	for _, where := range []string{"", " on the line before"} {
+		start := bytes.LastIndexByte(content, '\n') + 1
+		for _, slip := range slips {
+			if slip.pattern.Match(content[start:]) {
+				return "; " + slip.advice + where
+			}
+		}
+		content = content[:max(start-1, 0)]
+	}
+	return ""
+}
+
+// firstBadLine returns the first line at which data fails with err, and data up
+// to its end. The parser names the line where the enclosing block began, or the
+// one before, or none.
 func firstBadLine(data []byte, from int, err error) (int, []byte) {
 	// Each try parses the file again, so a large one gets few.
 	budget := 2 << 20
@@ -155,7 +166,7 @@ func firstBadLine(data []byte, from int, err error) (int, []byte) {
 			break
 		}
 		if e := yaml.Unmarshal(data[:end], new(yaml.Node)); e != nil && e.Error() == err.Error() {
-			return number, line
+			return number, data[:end]
 		}
 	}
 	return from, nil

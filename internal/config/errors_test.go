@@ -45,6 +45,9 @@ func TestErrorsGiveLineKeyAndCause(t *testing.T) {
 		{minimal + "listen: ${A:-${B}}\n", ":4: listen", "write a variable as"},
 		{minimal + "listen: !include x\n", ":4: listen", "tags are not supported"},
 		{minimal + "admin:\n  listen: ':9090'\n", ":5: admin.listen", "needs a token"},
+		{minimal + "listen: 127.0.0.1:9090\n", ":4: listen", "the admin server has this address"},
+		{"pools: {'': {backends: 'a:1'}}", ":1: pools", "needs a name"},
+		{"pools: {web: {backends: 'a:1, b:1'}}", ":1: pools.web.backends", "write a list"},
 		{minimal + "admin:\n  token_file: site.crt\n", ":5: admin.token_file", "one line of printable ASCII"},
 		{minimal + "access_log: {path: absent/log}\n", ":4: access_log.path", "folder that does not exist"},
 		{minimal + "limits: {max_head_bytes: 32k}\n", ":4: limits.max_head_bytes", "is not a size"},
@@ -60,6 +63,7 @@ func TestErrorsGiveLineKeyAndCause(t *testing.T) {
 		{minimal + "    key: ip\n   hash: {}\n", ":5", "invalid YAML"},
 		{minimal + "routes:\n  - pool: web\n    host: *.example.com\n", ":6", "starts with *"},
 		{minimal + "listen: [${ADDRESS}]\n", ":4", "put quotes around a value that has ${"},
+		{"version:\u00a01\n" + minimal, ":2", "no-break space with a plain one on the line before"},
 		{minimal + "listen: *nowhere\n", ":4", "no anchor"},
 
 		// These are the proxy's and the balancer's objections.
@@ -127,7 +131,7 @@ func TestSecretsStayOutOfErrors(t *testing.T) {
 func TestOversizedInputIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	_, err := Load(write(t, dir, "big.yaml", minimal+strings.Repeat("#", maxFileBytes)))
-	wantError(t, err, "big.yaml: larger than the limit of 4 MiB")
+	wantError(t, err, "big.yaml: larger than the limit of 2 MiB")
 
 	laughs := "a0: &a0 [x, x, x, x, x, x, x, x, x]\n"
 	for i := 1; i < 30; i++ {

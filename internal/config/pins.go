@@ -99,7 +99,7 @@ func (t pinTargets) check(pin balancer.Pin) error {
 	case t.has(pin.Backend):
 		return nil
 	case t.has(pin.Key):
-		return errors.New("the key comes first, and the backend second")
+		return errors.New("the key and the backend are the wrong way round")
 	case t.discovery:
 		return errors.New("the backend is neither one of the pool's nor a host:port that DNS could find")
 	}
@@ -129,12 +129,13 @@ func parsePins(data []byte, backends pinTargets, limit int) (pins []balancer.Pin
 	for rows := newPinReader(data, separator(data, backends)); ; {
 		pin, line, err := rows.next()
 		switch {
+		case errors.Is(err, io.EOF) && !rows.started:
+			// A failed export must not unpin every key at the next reload.
+			return nil, 1, errors.New("the file is empty; to pin nothing, write the heading key,backend")
 		case errors.Is(err, io.EOF):
 			return pins, 0, nil
 		case err != nil:
 			return nil, line, err
-		case len(pins) == 0 && isHeading(pin, backends):
-			continue
 		}
 		if err := backends.check(pin); err != nil {
 			return nil, line, err
@@ -152,39 +153,40 @@ func parsePins(data []byte, backends pinTargets, limit int) (pins []balancer.Pin
 	}
 }
 
-func isHeading(pin balancer.Pin, backends pinTargets) bool {
-	return strings.EqualFold(pin.Key, "key") && strings.EqualFold(pin.Backend, "backend") && !backends.has(pin.Backend)
-}
-
 // separator returns the one that makes most sense of the first row.
 func separator(data []byte, backends pinTargets) rune {
 	var splits []rune
 	for _, sep := range "\t,; " {
-		pin, _, err := newPinReader(data, sep).next()
-		if err != nil {
-			continue
-		}
-		if backends.has(pin.Backend) || isHeading(pin, backends) {
+		rows := newPinReader(data, sep)
+		pin, _, err := rows.next()
+		if rows.headed || err == nil && backends.has(pin.Backend) {
 			return sep
 		}
-		splits = append(splits, sep)
+		if err == nil {
+			splits = append(splits, sep)
+		}
 	}
 	return append(splits, ',')[0]
 }
 
-type pinReader struct{ csv *csv.Reader }
+// pinReader reads rows of a key and a backend, or of what a heading lists.
+type pinReader struct {
+	csv                 *csv.Reader
+	started, headed     bool
+	key, backend, width int // columns
+}
 
-func newPinReader(data []byte, separator rune) pinReader {
+func newPinReader(data []byte, separator rune) *pinReader {
 	r := csv.NewReader(bytes.NewReader(data))
 	r.Comma, r.Comment = separator, '#'
 	r.FieldsPerRecord, r.ReuseRecord = -1, true
-	// Trimming would swallow the tab after an empty key.
+	// Trimming would swallow the tab after an empty field.
 	r.TrimLeadingSpace = separator != '\t'
-	return pinReader{r}
+	return &pinReader{csv: r, backend: 1, width: 2}
 }
 
-// next returns the next row that is not blank, and its line.
-func (r pinReader) next() (balancer.Pin, int, error) {
+// next returns the next pin and its line.
+func (r *pinReader) next() (balancer.Pin, int, error) {
 	for {
 		row, err := r.csv.Read()
 		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
@@ -200,12 +202,27 @@ func (r pinReader) next() (balancer.Pin, int, error) {
 		for len(row) > 0 && row[len(row)-1] == "" {
 			row = row[:len(row)-1]
 		}
-		switch len(row) {
-		case 0:
-		case 2:
-			return balancer.Pin{Key: row[0], Backend: row[1]}, line, nil
+		switch {
+		case len(row) == 0 || r.takeHeading(row):
+		case len(row) <= max(r.key, r.backend) || len(row) > r.width:
+			return balancer.Pin{}, line, fmt.Errorf("want %d fields separated by %q, for a key and a backend; got %d", r.width, r.csv.Comma, len(row))
 		default:
-			return balancer.Pin{}, line, fmt.Errorf("want 2 fields, a key and a backend, separated by %q; got %d", r.csv.Comma, len(row))
+			return balancer.Pin{Key: row[r.key], Backend: row[r.backend]}, line, nil
 		}
 	}
+}
+
+// takeHeading reports whether row is the first, and names both columns.
+func (r *pinReader) takeHeading(row []string) bool {
+	if r.started {
+		return false
+	}
+	r.started = true
+	column := func(name string) int {
+		return slices.IndexFunc(row, func(field string) bool { return strings.EqualFold(field, name) })
+	}
+	if key, backend := column("key"), column("backend"); key >= 0 && backend >= 0 {
+		r.headed, r.key, r.backend, r.width = true, key, backend, len(row)
+	}
+	return r.headed
 }

@@ -18,6 +18,7 @@ func TestPinsFileForms(t *testing.T) {
 	for _, content := range []string{
 		"\"/p?ids=1,2\",big\nZoë B,a:1",
 		"Key,Backend,\r\n\"/p?ids=1,2\", big ,\r\n,,\r\nZoë B,a:1,\r\n",
+		"backend;key;note\nbig;/p?ids=1,2;why\na:1;Zoë B\n",
 		"# note\n\n/p?ids=1,2;big\nZoë B;a:1\nZoë B;a:1\n",
 		"/p?ids=1,2\tbig\rZoë B\ta:1\r",
 		"/p?ids=1,2   big\n  \"Zoë B\" a:1  \n",
@@ -30,15 +31,17 @@ func TestPinsFileForms(t *testing.T) {
 
 func TestPinsFileErrors(t *testing.T) {
 	for content, want := range map[string]string{
-		"x,big\n\nx,a:1\n":        "3: line 1 pins the same key to another backend",
-		"x,big\ny\n":              "2: want 2 fields",
-		"x,big\ny,z,big\n":        "2: want 2 fields",
-		"x,big\n,big\n":           "2: the key is empty",
-		"x;bog\n":                 `1: the pool has no backend of this name; did you mean "big"?`,
-		"big,x\n":                 "1: the key comes first",
-		"x,big\n\"y,big\nz,big\n": "2: extraneous or missing \"",
-		"x,big\ncaf\xe9,big\n":    "2: this line is not UTF-8",
-		"x,big\ny,big\nz,big\n":   "3: the pins files together pass the limit",
+		"x,big\n\nx,a:1\n":              "3: line 1 pins the same key to another backend",
+		"x,big\ny\n":                    "2: want 2 fields",
+		"x,big\ny,z,big\n":              "2: want 2 fields",
+		"x,big\n,big\n":                 "2: the key is empty",
+		"x;bog\n":                       `1: the pool has no backend of this name; did you mean "big"?`,
+		"big,x\n":                       "1: the key and the backend are the wrong way round",
+		"\n":                            "1: the file is empty",
+		"key,backend,note\nx,y,big,z\n": "2: want 3 fields",
+		"x,big\n\"y,big\nz,big\n":       "2: extraneous or missing \"",
+		"x,big\ncaf\xe9,big\n":          "2: this line is not UTF-8",
+		"x,big\ny,big\nz,big\n":         "3: the pins files together pass the limit",
 
 		strings.Repeat("x", maxPinLine) + ",big": "1: this line is longer",
 	} {

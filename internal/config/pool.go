@@ -21,6 +21,9 @@ func pools(dst *[]proxy.Pool) decoder {
 			if v.src.givenUp() {
 				return
 			}
+			if strings.TrimSpace(e.name) == "" {
+				v.src.fail(place{e.line, v.key}, "a pool needs a name")
+			}
 			decodePool(e, &(*dst)[i])
 		}
 	}
@@ -128,6 +131,9 @@ func backend(b *proxy.Backend) decoder {
 func parseBackend(s string) (address string, tls bool, err error) {
 	if strings.Contains(s, "@") {
 		return "", false, errors.New("must not hold credentials; set an Authorization header on the route")
+	}
+	if strings.ContainsAny(s, ", ") {
+		return "", false, errors.New("is not one address; write a list as [a:80, b:80], and a weight as {address: a:80, weight: 2}")
 	}
 	if !strings.Contains(s, "://") {
 		return s, false, nil

@@ -53,18 +53,23 @@ func decodeConfig(v value, c *Config) {
 		v.src.places[&c.Proxy.Routes] = place{found["pools"].line, "routes"}
 	}
 	if len(v.src.problems) == 0 {
-		checkAdmin(v.src, &c.Admin)
+		checkAdmin(v.src, &c.Admin, c.Proxy.Listeners)
 	}
 }
 
 // checkAdmin refuses what the admin server would, so that a check or a reload
 // finds it too.
-func checkAdmin(src *source, a *Admin) {
+func checkAdmin(src *source, a *Admin, listeners []proxy.Listener) {
 	if len(a.Token) > maxSecretBytes || strings.ContainsFunc(a.Token, func(r rune) bool { return r < ' ' || r > '~' }) {
 		src.fail(cmp.Or(src.places[&a.Token], place{key: "the environment's " + tokenVariable}),
 			"a token is one line of printable ASCII, of at most %s", formatSize(maxSecretBytes))
 	}
-	host, _, _ := net.SplitHostPort(a.Listen)
+	host, port, _ := net.SplitHostPort(a.Listen)
+	for i := range listeners {
+		if address := &listeners[i].Address; *address == a.Listen && port != "0" {
+			src.fail(cmp.Or(src.places[address], src.places[&a.Listen]), "the admin server has this address as well as a listener")
+		}
+	}
 	if a.Listen != "" && a.Token == "" && !strings.EqualFold(host, "localhost") && !net.ParseIP(host).IsLoopback() {
 		src.fail(src.places[&a.Listen], "an address beyond loopback needs a token: set %s or admin.token_file", tokenVariable)
 	}
