@@ -22,7 +22,8 @@ const (
 // Field is the part of a logged request that serves as its key.
 type Field string
 
-// The fields of a log. A combined log has IP, Path and URI only.
+// The fields of a log. A combined log has no Host, and has Key only if kwise
+// wrote it.
 const (
 	Key  Field = "key" // what kwise routed by: "key", or else "key_fingerprint"
 	IP   Field = "ip"
@@ -48,6 +49,7 @@ var (
 //	client ident user [time] "request" status bytes ...
 type combinedLine struct {
 	client, request []byte
+	rest            []byte // from the status on
 }
 
 func splitCombined(text []byte) (c combinedLine, ok bool) {
@@ -74,8 +76,8 @@ func splitCombined(text []byte) (c combinedLine, ok bool) {
 		case '\\':
 			i++
 		case '"':
-			c.request = rest[:i]
-			return c, startsWithStatus(rest[i+1:])
+			c.request, c.rest = rest[:i], rest[i+1:]
+			return c, startsWithStatus(c.rest)
 		}
 	}
 	return c, false
@@ -99,10 +101,36 @@ func combinedKey(text []byte, field Field) ([]byte, error) {
 	if len(target) == 0 || bytes.IndexByte(method, '\\') >= 0 {
 		return nil, errNoRequest
 	}
-	if field == IP {
+	switch field {
+	case IP:
 		return c.client, nil
+	case Key:
+		return loggedKey(c.rest)
 	}
 	return targetKey(unescape(target), field), nil
+}
+
+// loggedKey reads the name="value" pairs that kwise writes after the user
+// agent. It escapes quotes as \x22, so each one here is a delimiter.
+func loggedKey(rest []byte) (key []byte, err error) {
+	err = errNotRequest
+	for len(rest) > 0 {
+		var name, value []byte
+		var quoted, closed bool
+		name, rest, quoted = bytes.Cut(rest, []byte(`"`))
+		value, rest, closed = bytes.Cut(rest, []byte(`"`))
+		switch {
+		case quoted && !closed:
+			return nil, errNotRequest
+		case bytes.HasSuffix(name, []byte(" key=")):
+			return unescape(value), nil
+		case bytes.HasSuffix(name, []byte(" key_fingerprint=")):
+			key, err = value, nil
+		case bytes.Contains(name, []byte(" duration_ms=")):
+			err = nil // ours, even if the request had no key
+		}
+	}
+	return key, err
 }
 
 // unescape undoes, in place, nginx's \xHH and Apache's \" and \\.

@@ -132,7 +132,7 @@ func newTrace(name string, r io.Reader, opts TraceOptions) (*Trace, error) {
 // fieldsOf lists each format's fields, the default first.
 var fieldsOf = map[Format][]Field{
 	List:     {Key},
-	Combined: {URI, Path, IP},
+	Combined: {URI, Path, IP, Key},
 	JSON:     {Key, URI, Path, IP, Host},
 }
 

@@ -22,6 +22,10 @@ const (
 2001:db8::1 - j doe [20/Dec/2026:06:00:01 +0000] "POST /caf\xC3\xA9\"\\ HTTP/2.0" 404 -
 example.com:443 192.0.2.3 - - [20/Dec/2026:06:00:02 +0000] "GET /old" 200 5 "-" "a [b] \"c\""
 `
+	ownCombinedSample = `::1 - - [t] "GET / HTTP/1.1" 200 5 "-" "-" duration_ms=0.1 pool="web" epoch=0 key_fingerprint="00ff" key="a\x22b"
+::1 - - [t] "GET / HTTP/1.1" 200 5 "x key=" "y" duration_ms=0.1 key_fingerprint="00ee"
+::1 - - [t] "GET / HTTP/1.1" 404 5 "-" "-" duration_ms=0.1
+`
 	jsonSample = `{"client":"192.0.2.1","host":"a.test","target":"/a?x=1","key_fingerprint":"00ff","key":"café"}
 {"client":"[2001:db8::1]:4000","host":"b.test","target":"/b","key_fingerprint":"00ee"}
 {"client":"192.0.2.3","host":"c.test","target":"/c"}
@@ -85,6 +89,7 @@ func TestTraceReadsEveryFormatHoweverItIsSaved(t *testing.T) {
 		{combinedSample, Combined, "", []string{"/a?x=1", `/café"\`, "/old"}},
 		{combinedSample, Combined, Path, []string{"/a", `/café"\`, "/old"}},
 		{combinedSample, Combined, "IP", []string{"192.0.2.1", "2001:db8::1", "192.0.2.3"}},
+		{ownCombinedSample, Combined, Key, []string{`a"b`, "00ee", ""}},
 		{jsonSample, JSON, "", []string{"café", "00ee", ""}},
 		{jsonSample, JSON, IP, []string{"192.0.2.1", "2001:db8::1", "192.0.2.3"}},
 		{jsonSample, JSON, Path, []string{"/a", "/b", "/c"}},
@@ -133,6 +138,7 @@ func TestTraceNamesWhatIsWrong(t *testing.T) {
 		{"[\n  {\n    \"key\": \"a\"\n  }\n]\n", TraceOptions{}, "JSON array"},
 		{listSample, TraceOptions{Format: JSON}, "no keys in the json format"},
 		{listSample, TraceOptions{Format: "csv"}, `unknown trace format "csv"`},
+		{combinedSample, TraceOptions{Field: Key}, "3 not a line of kwise's access log"},
 		{combinedSample, TraceOptions{Field: Host}, `no field "host"`},
 		{whole[:len(whole)-6], TraceOptions{}, "cut short"},
 		{"\x28\xb5\x2f\xfd....", TraceOptions{}, "zstd"},
@@ -164,11 +170,11 @@ func TestOpenReadsAFile(t *testing.T) {
 // FuzzTrace checks that every key can be sent as a header value, and that
 // every line is accounted for.
 func FuzzTrace(f *testing.F) {
-	for _, sample := range []string{listSample, combinedSample, jsonSample, zipped(listSample), "\xff\xfea\x00\r\x00"} {
+	for _, sample := range []string{listSample, combinedSample, ownCombinedSample, jsonSample, zipped(listSample), "\xff\xfea\x00\r\x00"} {
 		f.Add(sample)
 	}
 	f.Fuzz(func(t *testing.T, input string) {
-		for _, opts := range []TraceOptions{{}, {Format: List}, {Combined, Path}, {Combined, IP}, {JSON, IP}} {
+		for _, opts := range []TraceOptions{{}, {Format: List}, {Combined, Path}, {Combined, IP}, {Combined, Key}, {JSON, IP}} {
 			got, s, err := readAll(strings.NewReader(input), opts)
 			for _, key := range got {
 				if strings.ContainsAny(key, "\r\n\x00") || len(key) > maxKeyBytes {
