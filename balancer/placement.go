@@ -39,10 +39,9 @@ type layout struct {
 	names   []string
 	weights []float64
 
-	// inverses is for bestOfFew: ⌊2^24·lightest/weight⌋, shifted left by
-	// indexBits.
+	// inverses is for bestOfFew: 2^24 times the least weight over each one,
+	// rounded down and shifted left by indexBits.
 	inverses []uint64
-	lightest float64
 
 	// slots is for Modulo: the running total of the weights, in thousandths
 	// divided by their greatest common divisor.
@@ -58,14 +57,14 @@ func newLayout(list []Backend) (*layout, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &layout{equal: true, lightest: maxWeight}
+	l, lightest := &layout{equal: true}, float64(maxWeight)
 	var divisor uint64
 	for i, b := range list {
 		digest := sha256.Sum256([]byte("kwise backend " + b.Name))
 		l.multipliers = append(l.multipliers, (binary.BigEndian.Uint64(digest[:])|1)<<indexBits)
 		l.names, l.weights = append(l.names, b.Name), append(l.weights, b.Weight)
 		l.index = append(l.index, uint16(i))
-		l.equal, l.lightest = l.equal && b.Weight == list[0].Weight, min(l.lightest, b.Weight)
+		l.equal, lightest = l.equal && b.Weight == list[0].Weight, min(lightest, b.Weight)
 		divisor = gcd(divisor, thousandths(b.Weight))
 	}
 	slices.SortStableFunc(l.index, func(a, b uint16) int { return cmp.Compare(l.weights[b], l.weights[a]) })
@@ -73,7 +72,7 @@ func newLayout(list []Backend) (*layout, error) {
 	var total uint64
 	for i, b := range list {
 		l.blocks[i/8][i%8] = l.multipliers[l.index[i]]
-		l.inverses = append(l.inverses, uint64(l.lightest/b.Weight*(1<<24))<<indexBits)
+		l.inverses = append(l.inverses, uint64(lightest/b.Weight*(1<<24))<<indexBits)
 		total += thousandths(b.Weight) / divisor
 		l.slots = append(l.slots, total)
 	}
@@ -143,54 +142,6 @@ func mix(x uint64) uint64 {
 // multipliers distinct scores.
 func pointOf(value uint64) uint64 { return mix(value) | 1 }
 
-// topScore returns the highest score with its index in the low bits, at one
-// multiplication for each backend and with no branch on the data. Inlined, its
-// result would feed an address, and the compiler would then branch for max.
-//
-//go:noinline
-func topScore(blocks []block, point uint64) (top uint64) {
-	for i := range blocks {
-		m := &blocks[i]
-		a := max(point*m[0], point*m[1]+1)
-		b := max(point*m[2]+2, point*m[3]+3)
-		c := max(point*m[4]+4, point*m[5]+5)
-		d := max(point*m[6]+6, point*m[7]+7)
-		top = max(top, max(max(a, b), max(c, d))+uint64(i)*8)
-	}
-	return top
-}
-
-// manyBlocks is where topScoreOfMany was measured to overtake topScore.
-const manyBlocks = 32
-
-// topScoreOfMany gives the same result as topScore in half the instructions, at
-// the price of a few mispredicted branches. It skips the blocks below a floor
-// that six scores are expected to reach; for one key in 400, none does.
-func topScoreOfMany(blocks []block, point uint64) (top uint64) {
-	floor := -(6 * (1 << 61 / uint64(len(blocks))))
-	for i := reaching(blocks, point, floor); i < len(blocks); i += 1 + reaching(blocks[i+1:], point, floor) {
-		top = max(top, topScore(blocks[i:i+1], point)+uint64(i)*8)
-		floor = top &^ indexMask
-	}
-	if top == 0 {
-		return topScore(blocks, point)
-	}
-	return top
-}
-
-// reaching returns the position of the first block with a score that reaches
-// floor, or the number of blocks.
-func reaching(blocks []block, point, floor uint64) int {
-	for i := range blocks {
-		m := &blocks[i]
-		if point*m[0] >= floor || point*m[1] >= floor || point*m[2] >= floor || point*m[3] >= floor ||
-			point*m[4] >= floor || point*m[5] >= floor || point*m[6] >= floor || point*m[7] >= floor {
-			return i
-		}
-	}
-	return len(blocks)
-}
-
 // rank is a backend's place in one key's order. For a uniform score u in (0, 1),
 // cost = −log2(u)/weight is exponential with a rate in proportion to the weight,
 // so a backend has the lowest cost with a chance of exactly its share. Among
@@ -207,58 +158,6 @@ func (l *layout) rank(point uint64, i int) rank {
 
 func (r rank) before(other rank) bool {
 	return r.cost < other.cost || r.cost == other.cost && r.score > other.score
-}
-
-// reach returns how far below 2^52 a backend of the given weight can score and
-// still come before r. It follows from −log2(u) ≥ (1−u)/ln 2, with slack for any
-// rounding, so it only prunes and is no part of the format.
-func (r rank) reach(weight float64) float64 {
-	return 0.6932*(1<<(scoreBits-logBits))*r.cost*weight + 1024
-}
-
-// bestOfFew gives the same result as best, mostly without its mispredicted
-// branches. It orders backends by (1−u)/weight, which is a little below their
-// cost, and is done if the second of them is out of the first one's reach.
-func (l *layout) bestOfFew(point uint64) int {
-	first, second := lowestTwo(l.multipliers, l.inverses, point)
-	if i := int(first & indexMask); l.rank(point, i).reach(l.lightest) < float64(int64(second>>indexBits)) {
-		return i
-	}
-	return l.best(point, nil)
-}
-
-//go:noinline
-func lowestTwo(multipliers, inverses []uint64, point uint64) (first, second uint64) {
-	first, second = math.MaxUint64, math.MaxUint64
-	for i, inverse := range inverses[:len(multipliers)] {
-		v := ^(point*multipliers[i])>>36*inverse + uint64(i)
-		first, second = min(first, v), min(second, max(first, v))
-	}
-	return first, second
-}
-
-// best returns the first backend in a key's rendezvous order that accept allows,
-// or −1. A nil accept allows all. It makes one pass and ranks only the few
-// backends whose score is high enough to take the lead.
-func (l *layout) best(point uint64, accept func(i int) bool) int {
-	best, lead := -1, rank{cost: math.Inf(1)}
-	floor := uint64(1) // above the padding
-	for b := 0; b < len(l.blocks); b += 1 + reaching(l.blocks[b+1:], point, floor) {
-		for j, m := range &l.blocks[b] {
-			if point*m < floor {
-				continue
-			}
-			i := int(l.index[b*8+j])
-			if r := l.rank(point, i); r.before(lead) && (accept == nil || accept(i)) {
-				best, lead = i, r
-			}
-			// The backends to come weigh no more than this one.
-			if gap := lead.reach(l.weights[i]); gap < 1<<scoreBits {
-				floor = -(uint64(int64(gap)) << indexBits)
-			}
-		}
-	}
-	return best
 }
 
 // order lists every backend: home, and then the rest in rendezvous order.

@@ -71,9 +71,9 @@ func (p *Pool) reseedNow(why string) Seed {
 			// outlast an epoch, so after a scheduled reseed take the next draw.
 			switch {
 			case s.epoch.number != from.epoch.number:
-				next, at = p.reseed(s, choice{draw: s.fresh, candidates: 1, fresh: s.fresh + 1}, why, now), now
+				next, at = p.reseed(s, choice{draw: s.fresh, candidates: 1, fresh: s.fresh + 1}, why, now, now), now
 			case s.fresh == from.fresh:
-				next, at = p.reseed(s, best, why, now), now
+				next, at = p.reseed(s, best, why, now, now), now
 			}
 		})
 		if next != nil {
@@ -86,7 +86,8 @@ func (p *Pool) reseedNow(why string) Seed {
 // order is a reseed that is to happen at a given instant.
 type order struct {
 	epoch, draw uint64
-	at          int64
+	at          int64 // when the window is cut
+	since       int64 // when the rollover begins: earlier, if the order came late
 }
 
 const (
@@ -111,12 +112,12 @@ func (p *Pool) ReseedTo(epoch, draw uint64, at time.Time) (err error) {
 			err = fmt.Errorf("%s is more than an hour ahead of this clock", at.UTC().Format(time.RFC3339))
 			return
 		}
-		when := max(at.UnixNano(), now-int64(maxSpan))
-		if then := s.settings.schedule.at(max(when, now)).number; then != epoch {
+		since := now + int64(max(at.Sub(instant(now)), -maxSpan))
+		if then := s.settings.schedule.at(max(since, now)).number; then != epoch {
 			err = fmt.Errorf("pool %q is in epoch %d at that time, not in epoch %d", p.name, then, epoch)
 			return
 		}
-		p.ordered = &order{epoch: epoch, draw: draw, at: when}
+		p.ordered = &order{epoch: epoch, draw: draw, at: max(since, now), since: since}
 		p.publish(*s)
 		p.catchUp(now)
 	})

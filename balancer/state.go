@@ -113,7 +113,7 @@ func (p *Pool) catchUp(now int64) *state {
 		p.ordered = nil
 		s := p.advance(order.at)
 		if s.epoch.number == order.epoch && s.seeds[0].draw != order.draw {
-			p.reseed(s, choice{draw: order.draw, candidates: 1, fresh: order.draw + 1}, byHand, order.at)
+			p.reseed(s, choice{draw: order.draw, candidates: 1, fresh: order.draw + 1}, byHand, order.since, order.at)
 		} else {
 			p.publish(*s)
 		}
@@ -176,8 +176,8 @@ func (s *state) take(c choice, since int64) {
 	})
 }
 
-func (p *Pool) reseed(s *state, c choice, why string, since int64) *state {
-	next, at := *s, max(since, s.start)
+func (p *Pool) reseed(s *state, c choice, why string, since, at int64) *state {
+	next, at := *s, max(at, s.start)
 	next.take(c, since)
 	return p.cut(next, ended{end: at, by: stats.CutReseed, why: why}, at)
 }

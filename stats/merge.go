@@ -10,8 +10,8 @@ import (
 )
 
 // Merge reports on a pool as if one process had seen the traffic of all its
-// replicas. Counts, F2 and F0 are exactly what that process would report; the
-// hot keys, and with them F∞, are within their stated error.
+// replicas. The counts and the sketches of F2 and F0 are exactly that process's;
+// the hot keys, and what is drawn from them, are within their stated error.
 //
 // Tallies make one window if they lie in the same slot of the wall clock and
 // have the same seed, backends and settings. A replica that restarted, or whose

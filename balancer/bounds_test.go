@@ -1,0 +1,237 @@
+package balancer
+
+import (
+	"math"
+	"math/rand/v2"
+	"testing"
+
+	"kwise/hashfam"
+	"kwise/internal/testkit"
+	"kwise/stats"
+)
+
+// traffic is a stream reduced to what its loads depend on.
+type traffic struct {
+	keys     []stats.KeyCount
+	requests float64
+	moments  stats.Moments
+}
+
+func summarise(requests [][]byte) traffic {
+	tr, positions := traffic{requests: float64(len(requests))}, map[string]int{}
+	for _, key := range requests {
+		i, ok := positions[string(key)]
+		if !ok {
+			i = len(tr.keys)
+			positions[string(key)], tr.keys = i, append(tr.keys, stats.KeyCount{Key: key})
+		}
+		tr.keys[i].Requests++
+	}
+	for _, key := range tr.keys {
+		f := float64(key.Requests)
+		tr.moments = stats.Moments{F0: tr.moments.F0 + 1, F2: tr.moments.F2 + f*f, FInf: max(tr.moments.FInf, f)}
+	}
+	return tr
+}
+
+// source gives a stream of requests, or skips the test.
+type source struct {
+	name string
+	load func(testing.TB) [][]byte
+}
+
+var (
+	shop = source{"shop-products", func(t testing.TB) [][]byte { return testkit.Trace(t, "shop-products.txt") }}
+	blog = source{"blog-paths", func(t testing.TB) [][]byte { return testkit.Trace(t, "blog-paths.txt") }}
+
+	// The twins have about the size and the skew of the traces.
+	shopTwin = source{"shop-twin", func(testing.TB) [][]byte { return testkit.Zipf(1, 76_000, 30_000, 0.78) }}
+	blogTwin = source{"blog-twin", func(testing.TB) [][]byte { return testkit.Zipf(2, 10_000, 1_700, 0.9) }}
+)
+
+const testRisk = 0.05
+
+// audit holds one claim about the moments to the loads that many seeds gave.
+type audit struct {
+	claim            stats.Moments
+	model            stats.Window
+	limits           []stats.Bounds // by backend
+	seeds            float64
+	variance, square float64 // sums over seeds
+	broken           map[string]float64
+	brokenOne        map[string]float64 // by the first backend
+}
+
+func newAudit(m *Mapping, tr traffic, claim stats.Moments) *audit {
+	a := &audit{claim: claim, broken: map[string]float64{}, brokenOne: map[string]float64{}}
+	for i := range m.Backends() {
+		// Bounds describes the fullest backend, so make each the fullest in turn.
+		backends := m.Backends()
+		backends[i].Hashed = uint64(tr.requests)
+		a.model = stats.Evaluate(backends, claim, m.Premise())
+		a.limits = append(a.limits, a.model.Bounds)
+	}
+	return a
+}
+
+func byName(b stats.Bounds) map[string]stats.Bound {
+	bounds := map[string]stats.Bound{"markov": b.Markov, "chebyshev": b.Chebyshev}
+	if b.Moment != nil {
+		bounds["moment"] = *b.Moment
+	}
+	return bounds
+}
+
+func (a *audit) add(w stats.Window) {
+	a.seeds++
+	a.variance += w.Variance
+	a.square += w.Variance * w.Variance
+	broken := map[string]bool{}
+	for i, b := range w.Backends {
+		load := float64(b.Hashed)
+		broken["lowest"] = broken["lowest"] || load > a.model.Backends[i].Limit
+		for name, bound := range byName(a.limits[i]) {
+			broken[name] = broken[name] || load > bound.Limit
+			if i == 0 && load > bound.LimitOne {
+				a.brokenOne[name]++
+			}
+		}
+	}
+	for name, yes := range broken {
+		if yes {
+			a.broken[name]++
+		}
+	}
+}
+
+// varianceError is how many standard errors the mean variance is from the claim.
+func (a *audit) varianceError() float64 {
+	mean := a.variance / a.seeds
+	return (mean - a.model.ExpectedVariance) / math.Sqrt((a.square/a.seeds-mean*mean)/a.seeds)
+}
+
+func (a *audit) varianceHolds() bool { return math.Abs(a.varianceError()) < 4 }
+
+func (a *audit) limitsHold() bool {
+	for name := range a.broken {
+		if a.broken[name] > testRisk*a.seeds {
+			return false
+		}
+	}
+	for name := range a.brokenOne {
+		if a.brokenOne[name] > testRisk*a.seeds {
+			return false
+		}
+	}
+	return true
+}
+
+// TestBoundsHoldOverSeeds routes each stream under 2,000 seeds of each family. It
+// audits the bounds twice: with the stream's F2 they must hold, and with n in its
+// place, as the classroom has it, they must fail wherever keys repeat.
+func TestBoundsHoldOverSeeds(t *testing.T) {
+	counted := source{"sequential", func(testing.TB) [][]byte { return sequential(2_000) }}
+	unequal := weighted(1, 1, 2, 2, 3, 5, 0.5, 8)
+	for _, c := range []struct {
+		source
+		variant string
+		o       Options
+	}{
+		{shop, "", Options{Backends: equalBackends(8)}},
+		{blog, "", Options{Backends: equalBackends(8)}},
+		{shopTwin, "", Options{Backends: equalBackends(8)}},
+		{blogTwin, "", Options{Backends: equalBackends(8)}},
+		{counted, "", Options{Backends: equalBackends(8)}},
+		{blog, "-weighted", Options{Backends: unequal}},
+		{blogTwin, "-weighted", Options{Backends: unequal}},
+		{counted, "-weighted", Options{Backends: unequal}},
+		{blogTwin, "-weighted-modulo", Options{Backends: unequal, Placement: Modulo}},
+	} {
+		t.Run(c.name+c.variant, func(t *testing.T) {
+			t.Parallel()
+			tr := summarise(c.load(t))
+			seeds := 2000
+			if raceEnabled || testing.Short() {
+				// The loop is arithmetic on one goroutine, where the detector
+				// finds nothing and costs ten times as much.
+				seeds = max(100_000/len(tr.keys), 20)
+			}
+			for _, family := range hashfam.Names() {
+				c.o.Family, c.o.Risk = family, testRisk
+				honest, classroom := auditSeeds(mustMapping(t, c.o, 0, 0), tr, seeds)
+				t.Logf("%-14s %d seeds: variance %+.1f standard errors off, lowest limit broken by %.2f%%; with n for F2, %+.1f and %.1f%%",
+					family, seeds, honest.varianceError(), 100*honest.broken["lowest"]/honest.seeds,
+					classroom.varianceError(), 100*classroom.broken["lowest"]/classroom.seeds)
+				if !honest.varianceHolds() || !honest.limitsHold() {
+					t.Errorf("%s: the bounds fail: limits broken %v, by the first backend %v", family, honest.broken, honest.brokenOne)
+				}
+				if tr.moments.FInf > 1 && (classroom.varianceHolds() || classroom.limitsHold()) {
+					t.Errorf("%s: the audit passes with n in place of F2", family)
+				}
+			}
+		})
+	}
+}
+
+func auditSeeds(base *Mapping, tr traffic, seeds int) (honest, classroom *audit) {
+	honest = newAudit(base, tr, tr.moments)
+	classroom = newAudit(base, tr, stats.Moments{F0: uint64(tr.requests), F2: tr.requests, FInf: 1})
+	for draw := range uint64(seeds) {
+		m, backends := base.WithSeed(0, draw), base.Backends()
+		for _, key := range tr.keys {
+			home, _ := m.Home(key.Key)
+			backends[home].Hashed += key.Requests
+		}
+		w := stats.Evaluate(backends, tr.moments, m.Premise())
+		honest.add(w)
+		classroom.add(w)
+	}
+	return honest, classroom
+}
+
+func randomSecret(r *rand.Rand) []byte {
+	secret := make([]byte, 32)
+	for i := range secret {
+		secret[i] = byte(r.Uint32())
+	}
+	return secret
+}
+
+// TestLiveEstimatesMatchExactMoments compares a pool's report with the one that
+// exact moments give, under many secrets. The errors must not only be within 3%,
+// but so far within it that this is no luck.
+func TestLiveEstimatesMatchExactMoments(t *testing.T) {
+	for _, src := range []source{shop, blog, shopTwin, blogTwin} {
+		t.Run(src.name, func(t *testing.T) {
+			requests, r := src.load(t), rand.New(rand.NewPCG(9, 10))
+			exact, secrets := summarise(requests).moments, 60
+			if raceEnabled || testing.Short() {
+				secrets = 3
+			}
+			var squares, worstF2, worstF0, widest float64
+			for range secrets {
+				p, clock := newPool(t, Options{Backends: equalBackends(8), Risk: testRisk, Secret: randomSecret(r)})
+				send(p, clock.Now(), requests)
+				got := p.Report().Current
+				want := stats.Evaluate(got.Backends, exact, got.Premise)
+
+				off := got.F2/exact.F2 - 1
+				squares, worstF2 = squares+off*off, max(worstF2, math.Abs(off))
+				worstF0 = max(worstF0, math.Abs(float64(got.DistinctKeys)/float64(exact.F0)-1))
+				mean := got.Backends[0].Expected
+				for name, bound := range byName(got.Bounds) {
+					ratio := (bound.Limit - mean) / (byName(want.Bounds)[name].Limit - mean)
+					if widest = max(widest, ratio); ratio < 1 || ratio > 1.25 {
+						t.Errorf("the %s limit is %.3f times as far above the mean as the exact one, want 1 to 1.25", name, ratio)
+					}
+				}
+			}
+			spread := math.Sqrt(squares / float64(secrets))
+			t.Logf("%d secrets: F2 off by %.3f%% (root mean square), at worst %.3f%%; F0 at worst %.3f%%; limits at most %.3f times as far",
+				secrets, 100*spread, 100*worstF2, 100*worstF0, widest)
+			if spread > 0.003 || worstF2 > 0.03 || worstF0 > 0.01 {
+				t.Error("the estimates are too far off")
+			}
+		})
+	}
+}
