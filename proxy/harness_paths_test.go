@@ -89,12 +89,12 @@ func keyPair(c testkit.Certificate) proxy.KeyPair {
 	return proxy.KeyPair{CertFile: c.CertFile, KeyFile: c.KeyFile}
 }
 
-// pki returns what the path's TLS needs, which may be nothing.
+// pki returns an empty one if the path has no TLS.
 func (p path) pki(t testing.TB) pki {
 	if p.front.secure() || p.back.secure() {
 		return newPKI(t)
 	}
-	return pki{}
+	return pki{Authority: &testkit.Authority{}}
 }
 
 // start starts a proxy that takes the path to one backend.
