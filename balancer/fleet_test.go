@@ -51,9 +51,9 @@ func checkSameWindow(t *testing.T, got, want stats.Window) {
 // across a scheduled reseed with a rollover. The third is out of service for the
 // start of the second window, and comes back as a new process.
 func TestMergedWindowsMatchOneProcess(t *testing.T) {
-	for _, src := range []source{shop, shopTwin} {
+	for _, src := range []source{shop, shopTwin, blogTwin} {
 		t.Run(src.name, func(t *testing.T) {
-			requests := src.load(t)
+			requests := src.small(t)
 			o := Options{
 				Backends: risingBackends(8), Every: time.Minute, Rollover: 40 * time.Second, ShowKeys: true,
 				Pins: []Pin{{Key: string(requests[100]), Backend: "b0001"}},

@@ -18,6 +18,18 @@ var (
 	testSecret = []byte("0123456789abcdef0123456789abcdef")
 )
 
+// quick reports whether to cut the statistical tests down. They are arithmetic on
+// one goroutine, where the race detector finds nothing and costs ten times as much.
+func quick() bool { return raceEnabled || testing.Short() }
+
+// trials returns full, or few for a quick run.
+func trials(full, few int) int {
+	if quick() {
+		return few
+	}
+	return full
+}
+
 func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {

@@ -227,7 +227,7 @@ func TestLoadCapHoldsUnderConcurrency(t *testing.T) {
 		for range workers {
 			wg.Go(func() {
 				picks := make([]Pick, each)
-				for i, key := range halfHot(20_000) {
+				for i, key := range halfHot(trials(50_000, 4000)) {
 					p.Pick(&picks[i%each], key, t0)
 					m, ok := picks[i%each].Next()
 					if !ok {
@@ -380,7 +380,7 @@ func TestRequestsNeverWaitForALock(t *testing.T) {
 			for range 8 {
 				wg.Go(func() {
 					var pick Pick
-					for range 20_000 {
+					for range trials(50_000, 4000) {
 						each(&pick)
 					}
 				})

@@ -28,7 +28,7 @@ func testLayouts() map[string][]Backend {
 func TestShortcutsAgreeWithRankingEveryBackend(t *testing.T) {
 	for name, backends := range testLayouts() {
 		l, r := mustLayout(t, backends), rand.New(rand.NewPCG(1, 2))
-		for range min(20_000, 1_500_000/len(backends)) {
+		for range trials(10, 1) * min(2000, 150_000/len(backends)) {
 			value, mask := r.Uint64(), r.Uint64()|r.Uint64()
 			accept := func(i int) bool { return mask>>(i%64)&1 == 0 }
 			point, home, accepted := pointOf(value), 0, -1
@@ -80,7 +80,7 @@ func TestSharesFollowWeights(t *testing.T) {
 		for _, placement := range []Placement{Rendezvous, Modulo} {
 			l, r := mustLayout(t, backends), rand.New(rand.NewPCG(3, 4))
 			counts, shares := make([]int, len(backends)), make([]float64, len(backends))
-			for range 100_000 {
+			for range trials(300_000, 10_000) {
 				counts[l.home(placement, r.Uint64()>>3)]++
 			}
 			for i, b := range l.shares(placement) {
@@ -127,6 +127,9 @@ func TestNegLog2IsCloseAndNeverRises(t *testing.T) {
 func TestDistinctKeysSpreadEvenly(t *testing.T) {
 	keys := sequential(100_000)
 	for _, family := range hashfam.Names() {
+		if quick() && family != "polynomial" {
+			continue
+		}
 		p, clock := newPool(t, Options{Backends: equalBackends(16), Family: family})
 		send(p, clock.Now(), keys)
 		w := p.Report().Current

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -130,6 +131,9 @@ func TestNoCountIsLostAtACut(t *testing.T) {
 			keys := append(testkit.Zipf(uint64(worker), 999, 500, 1), nil)
 			var pick Pick
 			for i := 0; !stop.Load(); i++ {
+				if i%64 == 0 {
+					runtime.Gosched() // or each cut would wait for a time slice
+				}
 				p.Pick(&pick, keys[i%len(keys)], clock.Now())
 				m, ok := pick.Next()
 				if i%7 == 0 {

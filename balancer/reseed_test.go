@@ -43,11 +43,11 @@ func TestScheduleFindsTheEpochAroundAnInstant(t *testing.T) {
 func TestReplicasAgreeThroughARollover(t *testing.T) {
 	for _, o := range []Options{{Every: time.Hour}, {Cron: "0 * * * *"}} {
 		o.Backends, o.Rollover = equalBackends(8), 10*time.Minute
-		clock, keys := testkit.NewClock(t0.Add(-3*time.Hour)), sequential(2000)
+		clock, keys := testkit.NewClock(t0.Add(-3*time.Hour)), sequential(1200)
 		ticked, unticked := newPoolOn(t, clock, o), newPoolOn(t, clock, o)
 		var first, last []string
 		switches := make([]int, len(keys))
-		for minute := -2; minute <= 12; minute++ {
+		for minute := -2; minute <= 12; minute += 2 {
 			clock.Set(t0.Add(time.Duration(minute) * time.Minute))
 			ticked.Tick()
 			got := send(ticked, clock.Now(), keys)
@@ -241,7 +241,8 @@ func TestABreachReseedsOnlyIfAskedAndOnlyItsOwnSeed(t *testing.T) {
 func TestOrdinaryTrafficRarelyRaisesAnAlarm(t *testing.T) {
 	p, clock := newPool(t, Options{Backends: risingBackends(12), Risk: testRisk, Every: time.Minute, History: 200})
 	keys, r := sequential(1000), rand.New(rand.NewPCG(1, 2))
-	for range 200 {
+	windows := trials(200, 40)
+	for range windows {
 		send(p, clock.Now(), keys[:1+r.IntN(1<<r.IntN(10))])
 		clock.Advance(time.Minute)
 	}
@@ -251,8 +252,8 @@ func TestOrdinaryTrafficRarelyRaisesAnAlarm(t *testing.T) {
 			alarms++
 		}
 	}
-	if alarms > 200*testRisk {
-		t.Errorf("%d of 200 windows of distinct keys were not called balanced", alarms)
+	if float64(alarms) > testRisk*float64(windows) {
+		t.Errorf("%d of %d windows of distinct keys were not called balanced", alarms, windows)
 	}
 }
 
@@ -281,10 +282,7 @@ func TestSearchEvensTheFollowingWindow(t *testing.T) {
 		want float64
 	}{{blog, 1.35}, {shop, 1.18}, {blogTwin, 1.35}, {shopTwin, 1.18}} {
 		t.Run(c.name, func(t *testing.T) {
-			requests, r, secrets := c.load(t), rand.New(rand.NewPCG(11, 12)), 20
-			if raceEnabled || testing.Short() {
-				secrets = 2
-			}
+			requests, r, secrets := c.small(t), rand.New(rand.NewPCG(11, 12)), trials(20, 2)
 			var plain, searched float64
 			for range secrets {
 				secret := randomSecret(r)

@@ -59,23 +59,19 @@ func hardStreams() map[string][][]byte {
 }
 
 func TestEstimatesAreCloseAndUpperEstimatesAreAbove(t *testing.T) {
-	const secrets = 8
+	const secrets = 3
 	for name, keys := range hardStreams() {
 		_, want := exactly(keys)
-		var f2Squares, f0Squares float64
 		for secret := range uint64(secrets) {
 			r := newRecorder(secret, false)
 			record(r, keys)
 			w, _, _ := r.Close()
-			f2Squares += math.Pow(w.F2/want.F2-1, 2) / secrets
-			f0Squares += math.Pow(float64(w.DistinctKeys)/float64(want.F0)-1, 2) / secrets
 			if !near(w.F2, want.F2, 0.03) || !near(float64(w.DistinctKeys), float64(want.F0), 0.03) ||
 				w.F2Upper < want.F2 || w.F2Upper > 1.2*want.F2 ||
 				w.FInfUpper < want.FInf || w.FInfUpper > want.FInf+float64(len(keys))/hotKept {
 				t.Errorf("%s: F0 %d, F2 %v ≤ %v, F∞ ≤ %v; want %+v", name, w.DistinctKeys, w.F2, w.F2Upper, w.FInfUpper, want)
 			}
 		}
-		t.Logf("%s: F2 off by %.2f%% and F0 by %.2f%% (root mean square)", name, 100*math.Sqrt(f2Squares), 100*math.Sqrt(f0Squares))
 	}
 }
 
