@@ -102,8 +102,8 @@ func collectTraffic(out series, c proxy.PoolCounters) {
 	for i, n := range c.Statuses {
 		out.with("class", strconv.Itoa(i+1)+"xx").counter("responses_total", "Responses to clients, by status class.", n)
 	}
-	out.histogram("request_duration_seconds", "Latency of the pool's requests.", c.Latency)
-	out.counters("failures_total", "Failures to forward a request.", "reason", c.Failures)
+	out.histogram("request_duration_seconds", "Time from a complete request head to the end of the response.", c.Latency)
+	out.counters("failures_total", "Requests without a complete response from a backend.", "reason", c.Failures)
 	out.counter("retries_total", "Attempts after a request's first.", c.Retries)
 	out.counter("retries_denied_total", "Retries that the budget did not allow.", c.RetriesDenied)
 	out.counter("ejections_total", "Times a backend was taken out after failed requests.", c.Ejections)

@@ -101,14 +101,12 @@ func renderBar(b stats.Backend, full float64) string {
 func renderBounds(w io.Writer, win stats.Window) {
 	rows := [][]string{{"Bound", "Limit at " + renderPercent(win.Risk) + " risk", "Chance of a maximum this high"}}
 	add := func(name string, b stats.Bound) {
-		limit, tail := renderCount(b.Limit), "at most "+renderPercent(b.Tail)
+		// Rounded down, so that any load above the figure is above the limit.
+		limit := renderCount(math.Floor(b.Limit))
 		if b.Vacuous {
 			limit = "vacuous"
 		}
-		if b.Tail >= 1 {
-			tail = "not bounded"
-		}
-		rows = append(rows, []string{name, limit, tail})
+		rows = append(rows, []string{name, limit, "at most " + renderPercent(b.Tail)})
 	}
 	add("Markov", win.Bounds.Markov)
 	add("Chebyshev", win.Bounds.Chebyshev)

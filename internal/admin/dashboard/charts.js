@@ -2,7 +2,7 @@
 // legible at any width.
 
 import { clock, compact, count, draw, printable, times } from "./dom.js";
-import { boundsOf, byName, fullest, hasTraffic, overMean, tightest, verdictNames } from "./windows.js";
+import { boundsOf, byName, fullest, hasTraffic, limitText, overMean, tightest, verdictNames } from "./windows.js";
 
 const characterWidth = 6.8; // a generous mean, at the charts' font size
 const labelHeight = 31; // of a two-line label
@@ -11,7 +11,7 @@ const labelHeight = 31; // of a two-line label
 function plot(svg, { low = 0, high, gutter, columns, tick, whole = false }) {
   svg.replaceChildren();
   const { width, height } = svg.getBoundingClientRect();
-  const left = 38, right = width - gutter, top = 14, bottom = height - 24;
+  const left = 38, right = Math.max(width - gutter, left), top = 14, bottom = height - 24;
   const pitch = (right - left) / columns;
   const x = column => left + column * pitch;
   const y = value => bottom - (Math.min(Math.max(value, low), high) - low) / (high - low) * (bottom - top);
@@ -83,7 +83,7 @@ export function drawLoad(svg, win) {
   }
   const gutter = 86;
   const named = (svg.getBoundingClientRect().width - gutter) / win.backends.length >= 42;
-  const backends = win.backends.toSorted(named ? (a, b) => byName(a.name, b.name) : (a, b) => b.share - a.share || b.hashed - a.hashed);
+  const backends = win.backends.toSorted(named ? (a, b) => byName(a.name, b.name) : (a, b) => a.share - b.share || b.hashed - a.hashed);
   const top = fullest(win) ?? backends[0];
   const bounds = boundsOf(win);
 
@@ -92,7 +92,7 @@ export function drawLoad(svg, win) {
   const own = backends.map(b => b.limit < win.requests ? b.limit : undefined);
   const high = 1.1 * Math.max(tallest,
     ...own.filter(limit => limit <= 3.5 * tallest),
-    ...bounds.filter(b => !b.vacuous && b.limit <= 2 * tallest).map(b => b.limit));
+    ...bounds.filter(b => !b.vacuous && b.limit <= 2.6 * tallest).map(b => b.limit));
   const p = plot(svg, { high, gutter, columns: backends.length, tick: compact, whole: true });
 
   backends.forEach((b, i) => {
@@ -117,11 +117,10 @@ export function drawLoad(svg, win) {
   }
   drawRule(p, "mean", backends.map(b => b.expected));
   drawRule(p, "maximum", backends.map(() => win.max_load));
-  const level = (id, name, value) => ({ id, name, value, text: value === Infinity ? "vacuous" : count(value) });
   drawLabels(p, [
-    ...bounds.map(b => level(b.id, b.name, b.vacuous ? Infinity : b.limit)),
-    level("maximum", "Maximum", win.max_load),
-    level("mean", "Mean", top.expected),
+    ...bounds.map(b => ({ id: b.id, name: b.name, value: b.vacuous ? Infinity : b.limit, text: limitText(b.limit, win) })),
+    { id: "maximum", name: "Maximum", value: win.max_load, text: count(win.max_load) },
+    { id: "mean", name: "Mean", value: top.expected, text: (top.expected < 100 ? compact : count)(top.expected) },
   ]);
 
   backends.forEach((b, i) => drawTarget(p, i, `${printable(b.name)}\nhashed ${count(b.hashed)} (${times(overMean(b))} its mean)\nserved ${count(b.served)}`));
@@ -132,11 +131,11 @@ export function drawLoad(svg, win) {
   return weighted ? `Weights differ, so each backend has its own mean and limit. The labels are for ${printable(top.name)}.` : "";
 }
 
-// typical is the largest value but for outliers, which a window with a handful
-// of requests easily is.
-function typical(values) {
-  const sorted = values.toSorted((a, b) => a - b);
-  return Math.min(sorted.at(-1), 3 * sorted[Math.floor(sorted.length / 2)]);
+// substantial leaves out the windows with far fewer requests than is usual, whose
+// wild ratios would set a scale that flattens the rest. A breach always counts.
+function substantial(windows) {
+  const median = windows.map(win => win.requests).sort((a, b) => a - b)[Math.floor(windows.length / 2)];
+  return windows.filter(win => win.requests >= median / 4 || win.verdict === "breach");
 }
 
 // timeline lays out a chart with a column for each closed window, and marks the
@@ -145,7 +144,7 @@ function timeline(svg, history, scale) {
   const busy = history.filter(hasTraffic);
   if (busy.length === 0) return drawEmpty(svg, "No window with requests has closed yet");
   const columns = Math.max(history.length, 12);
-  const p = plot(svg, { ...scale(busy), gutter: 6, columns, tick: value => `${compact(value)}×` });
+  const p = plot(svg, { ...scale(substantial(busy)), gutter: 6, columns, tick: value => `${compact(value)}×` });
   history.forEach((win, i) => {
     if (win.closed_by !== "reseed") return;
     draw(svg, "line", { class: "cut", x1: p.x(i + 1), x2: p.x(i + 1), y1: p.top - 6, y2: p.bottom });
@@ -175,10 +174,7 @@ const marks = {
 export function drawHistory(svg, history, chosen) {
   const peak = win => overMean(tightest(win));
   const limit = win => tightest(win).limit / tightest(win).expected;
-  const p = timeline(svg, history, busy => {
-    const breaches = busy.filter(win => win.verdict === "breach").map(peak);
-    return { low: 1, high: 1 + 1.15 * Math.max(typical(busy.map(peak)) - 1, typical(busy.map(limit)) - 1, ...breaches.map(b => b - 1), 0.01) };
-  });
+  const p = timeline(svg, history, windows => ({ low: 1, high: 1 + 1.1 * (Math.max(...windows.map(peak), ...windows.map(limit), 1.1) - 1) }));
   if (!p) return;
 
   const limits = history.map(win => hasTraffic(win) ? limit(win) : undefined);
@@ -197,7 +193,7 @@ export function drawHistory(svg, history, chosen) {
 
 export function drawVariance(svg, history, chosen) {
   const ratio = win => win.expected_variance > 0 ? win.variance / win.expected_variance : 0;
-  const p = timeline(svg, history, busy => ({ high: 1.1 * Math.min(Math.max(...busy.map(ratio), 2), 10) }));
+  const p = timeline(svg, history, windows => ({ high: 1.1 * Math.max(...windows.map(ratio), 2) }));
   if (!p) return;
 
   const width = Math.min(p.pitch * 0.64, 24);

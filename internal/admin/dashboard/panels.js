@@ -1,7 +1,7 @@
 // The dashboard's text: the verdict, the tiles, the tables and an explanation.
 
 import { byId, clock, compact, count, duration, fillTable, html, percent, printable, secondsBetween, setText, times } from "./dom.js";
-import { boundsOf, byName, fullest, hasTraffic, overMean, verdictNames } from "./windows.js";
+import { boundsOf, byName, fullest, hasTraffic, limitText, overMean, verdictNames } from "./windows.js";
 
 const words = name => name.replaceAll("_", " ");
 
@@ -35,11 +35,12 @@ export function showWindow(win, pool) {
   byId("verdict").className = `card wide ${busy ? win.verdict : "idle"}`;
   setText(byId("verdict-name"), busy ? verdictNames[win.verdict] : "Idle");
   setText(byId("summary"), printable(win.summary));
+  setText(byId("past"), win.closed_by ? `Past window, ${clock(win.start)}` : "");
 
   const rate = seconds > 0 ? `${compact(win.requests / seconds)} a second` : "in this window";
   tile("requests", count(win.requests), win.pinned ? `and ${count(win.pinned)} pinned` : rate);
   tile("distinct", count(win.distinct_keys), win.keyless ? `${count(win.keyless)} keyless` : `estimated; F2 is ${compact(win.f2)}`);
-  tile("maximum", count(win.max_load), busy ? `${times(overMean(fullest(win)))} the mean` : "of any backend");
+  tile("maximum", count(win.max_load), busy ? `${times(overMean(fullest(win)))} its mean` : "of any backend");
   tile("variance", compact(win.variance), `${compact(win.expected_variance)} expected`);
 
   showBackends(win, pool);
@@ -63,7 +64,7 @@ function showBackends(win, pool) {
       [count(b.hashed), b.hashed > b.limit ? "number breach" : "number"],
       [count(b.served), "number"],
       [overMean(b).toFixed(2), "number"],
-      b.limit < win.requests ? [count(b.limit), "number"] : ["vacuous", "number idle"],
+      [limitText(b.limit, win), "number"],
       [count(now?.in_flight ?? 0), "number"],
     ];
   }));
@@ -82,7 +83,8 @@ function showHotKeys(win) {
     [`${(100 * hot.requests / win.requests).toFixed(1)}%`, "number"],
   ]));
   let note = "No key stands out in this window.";
-  if (keys.some(hot => hot.key)) note = "All requests with one key go to one home.";
+  if (new Set(keys.map(hot => hot.fingerprint)).size < keys.length) note = "A key that moved in a rollover is listed once for each seed.";
+  else if (keys.some(hot => hot.key)) note = "All requests with one key go to one home.";
   else if (keys.length) note = "Shown as fingerprints, since keys can be credentials.";
   setText(byId("hot-note"), note);
 }
@@ -92,8 +94,8 @@ function showBounds(win) {
   setText(byId("bounds-note"), `The chance that any backend passes its limit is at most ${percent(win.risk)}${searched}.`);
   fillTable(byId("bounds"), boundsOf(win).map(b => [
     [b.name, `state ${b.id}`],
-    b.vacuous ? ["vacuous", "number idle"] : [count(b.limit), "number"],
-    b.tail >= 1 ? ["not bounded", "number idle"] : [`≤ ${percent(b.tail)}`, "number"],
+    [limitText(b.limit, win), b.vacuous ? "number idle" : "number"],
+    [`≤ ${percent(b.tail)}`, b.tail >= 1 ? "number idle" : "number"],
   ]));
 }
 

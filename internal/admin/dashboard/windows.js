@@ -1,5 +1,7 @@
 // Figures that several panels derive from a window of /stats.
 
+import { count } from "./dom.js";
+
 export const verdictNames = { balanced: "Balanced", hot_keys: "Hot keys", breach: "Breach" };
 
 export const overMean = b => b.expected > 0 ? b.hashed / b.expected : 0;
@@ -11,6 +13,9 @@ export const fullest = win => win.backends.find(b => b.name === win.max_backend)
 export const tightest = win => win.backends.reduce((a, b) => b.hashed * a.limit > a.hashed * b.limit ? b : a);
 
 export const hasTraffic = win => win.requests > 0 && win.backends.length > 0;
+
+// limitText rounds down, so that any load above the figure shown is a breach.
+export const limitText = (limit, win) => limit < win.requests ? count(Math.floor(limit)) : "vacuous";
 
 // boundsOf lists the bounds that the window has, each with its id and name.
 export function boundsOf(win) {
