@@ -153,9 +153,9 @@ func (p *simulateProgress) show(s *screen) (stop func()) {
 	var drawing sync.WaitGroup
 	drawing.Go(func() {
 		defer s.clear()
-		for ticks := time.Tick(interval); ; {
+		for wait := min(interval, time.Second); ; wait = interval {
 			select {
-			case now := <-ticks:
+			case now := <-time.After(wait):
 				s.draw(func(w io.Writer) { fmt.Fprintln(w, p.describe(now)) })
 			case <-done:
 				return

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"slices"
+	"time"
 
 	"kwise/balancer"
 	"kwise/stats"
@@ -29,11 +30,27 @@ func reseedCauses(before, after balancer.Options) []string {
 	if before.Name != after.Name {
 		causes = append(causes, "name")
 	}
-	// The schedule numbers the epochs, and the epoch is part of the seed.
-	if before.Every != after.Every || before.Cron != after.Cron {
+	if !slices.Equal(epochsOf(before), epochsOf(after)) {
 		causes = append(causes, "schedule")
 	}
 	return causes
+}
+
+// epochsOf samples a pool's epoch, which is part of its seed, across a year. Two
+// spellings of one schedule agree, and an invalid schedule gives nothing.
+func epochsOf(o balancer.Options) (epochs []uint64) {
+	now := time.Date(2024, 1, 1, 0, 0, 0, 0, time.UTC)
+	pool, err := balancer.New(balancer.Options{
+		Secret: make([]byte, 16), Every: o.Every, Cron: o.Cron, Now: func() time.Time { return now },
+	})
+	if err != nil {
+		return nil
+	}
+	for range 64 {
+		now = now.Add(139*time.Hour + 7*time.Minute) // prime to weeks, days and hours
+		epochs = append(epochs, pool.Explain(nil).Epoch)
+	}
+	return epochs
 }
 
 func newComparison(traffic *Traffic, before, after *balancer.Mapping, seeds int) *comparison {

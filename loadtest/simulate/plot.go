@@ -51,7 +51,7 @@ func newAxis(lowest, highest float64) axis {
 	margin := max((highest-lowest)/50, 1)
 	lowest, highest = max(lowest-margin, 0), highest+margin
 	step := 1.0
-	for i := 0; (highest-lowest)/step > 5; i++ {
+	for i := 0; (highest-lowest)/step > 8; i++ {
 		step *= [...]float64{2, 2.5, 2}[i%3]
 	}
 	return axis{math.Floor(lowest/step) * step, math.Ceil(highest/step) * step, step}

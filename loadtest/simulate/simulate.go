@@ -72,7 +72,7 @@ func (o Options) mappings() ([]*balancer.Mapping, error) {
 	}
 	mappings := make([]*balancer.Mapping, len(o.Pools))
 	for i, pool := range o.Pools {
-		reseeded := o.Compare && len(reseedCauses(o.Pools[0].Options, pool.Options)) > 0
+		reseeded := o.Compare && i > 0 && len(reseedCauses(o.Pools[0].Options, pool.Options)) > 0
 		secret := sha256.Sum256(fmt.Appendf(nil, "kwise simulate %d %t", o.Seed, reseeded))
 		pool.Options.Secret = secret[:]
 		var err error
