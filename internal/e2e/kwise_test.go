@@ -88,20 +88,30 @@ func (k *instance) reload(config string) {
 	k.awaitLog(k.reloads, "msg=reloaded")
 }
 
-// expect calls the admin API, and returns the body of an answer with that status.
-func (k *instance) expect(method, route string, status int) string {
-	k.t.Helper()
+// call makes a request of the admin API.
+func (k *instance) call(method, route string) (status int, body string, err error) {
 	req, err := http.NewRequest(method, "http://"+k.admin+route, nil)
-	must(k.t, err)
-	resp, err := adminClient.Do(req)
-	must(k.t, err)
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	must(k.t, err)
-	if resp.StatusCode != status {
-		k.t.Fatalf("%s %s: got %d %.300s, want %d", method, route, resp.StatusCode, body, status)
+	if err != nil {
+		return 0, "", err
 	}
-	return string(body)
+	resp, err := adminClient.Do(req)
+	if err != nil {
+		return 0, "", err
+	}
+	defer resp.Body.Close()
+	data, err := io.ReadAll(resp.Body)
+	return resp.StatusCode, string(data), err
+}
+
+// expect returns the body of an answer that must have this status.
+func (k *instance) expect(method, route string, want int) string {
+	k.t.Helper()
+	status, body, err := k.call(method, route)
+	must(k.t, err)
+	if status != want {
+		k.t.Fatalf("%s %s: got %d %.300s, want %d", method, route, status, body, want)
+	}
+	return body
 }
 
 var adminClient = &http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true}}

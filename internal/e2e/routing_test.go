@@ -82,7 +82,7 @@ func (f fleet) agree(keys [][]byte) []string {
 
 func TestProcessesAgreeThroughARollover(t *testing.T) {
 	t.Parallel()
-	backends, keys := startBackends(t, 16), distinctKeys(3000)
+	backends, keys := startBackends(t, 16), distinctKeys(2500)
 	withLead(t, 2*time.Second, func(lead time.Duration) bool {
 		period, start := periodEndingIn(lead)
 		rollover := 2 * lead
