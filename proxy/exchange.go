@@ -253,7 +253,7 @@ func (x *exchange) relayResponse() fault {
 	x.resp.Fields = x.route.responseRules.apply(endToEnd(x.resp.Fields))
 	x.status = x.resp.Status
 	var end relayEnd
-	x.sent, end = relay(x.client.respond(&x.resp, hasBody), content, &x.watch)
+	x.sent, end = relay(x.client.respond(&x.resp, hasBody), content, &x.route.responseRules, &x.watch)
 	x.releaseUpstream(content.Done())
 
 	switch {

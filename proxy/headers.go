@@ -69,12 +69,6 @@ func endToEnd(fields []http1.Field) []http1.Field {
 	return kept
 }
 
-// endToEndTrailers drops every field that would have had a meaning for us in
-// the head, in case the recipient merges the two (RFC 9110, 6.5.1).
-func endToEndTrailers(fields []http1.Field) []http1.Field {
-	return slices.DeleteFunc(fields, func(f http1.Field) bool { return f.Kind != http1.Other })
-}
-
 // headerRules is HeaderRules in the form that requests use.
 type headerRules struct {
 	names [][]byte // of every field to drop, those to be set included
@@ -108,4 +102,10 @@ func (h *headerRules) apply(fields []http1.Field) []http1.Field {
 		return fields
 	}
 	return append(slices.DeleteFunc(fields, h.edits), h.set...)
+}
+
+// trailers drops every field that would have been dropped or edited in the head,
+// in case the recipient merges the two (RFC 9110, 6.5.1).
+func (h *headerRules) trailers(fields []http1.Field) []http1.Field {
+	return slices.DeleteFunc(fields, func(f http1.Field) bool { return f.Kind != http1.Other || h.edits(f) })
 }

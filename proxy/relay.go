@@ -40,7 +40,7 @@ func (e relayEnd) failed() bool { return e.readErr != nil || e.writeErr != nil }
 
 // relay passes src on to dst, flushing whenever it would otherwise wait with
 // bytes in hand. It ends dst only if src is complete.
-func relay(dst sink, src body, watch *watchdog) (moved int64, end relayEnd) {
+func relay(dst sink, src body, rules *headerRules, watch *watchdog) (moved int64, end relayEnd) {
 	last := 0 // size of the latest transfer
 	for !end.failed() {
 		var piece []byte
@@ -52,7 +52,7 @@ func relay(dst sink, src body, watch *watchdog) (moved int64, end relayEnd) {
 			moved += int64(last)
 			end.writeErr = dst.Send(piece)
 		case src.Done():
-			return moved, relayEnd{writeErr: dst.End(endToEndTrailers(src.Trailers()))}
+			return moved, relayEnd{writeErr: dst.End(rules.trailers(src.Trailers()))}
 		default:
 			if end.writeErr = dst.Flush(); end.failed() {
 				break

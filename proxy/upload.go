@@ -5,10 +5,8 @@ import (
 	"io"
 	"net"
 	"runtime/debug"
-	"slices"
 	"sync/atomic"
 
-	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/sock"
 )
 
@@ -51,7 +49,7 @@ func (u *upload) run(x *exchange, dst sink) {
 			x.watch.stop(fault{internalError, errPanic})
 		}
 	}()
-	_, u.end = relay(dst, u, &x.watch)
+	_, u.end = relay(dst, u, &u.route.requestRules, &x.watch)
 
 	var netErr net.Error
 	switch err := u.end.readErr; {
@@ -99,11 +97,6 @@ func (u *upload) Next() ([]byte, error) {
 
 // Fill implements body.
 func (u *upload) Fill() error { return interruption(u.body.Fill()) }
-
-// Trailers implements body. A field that the route edits cannot come back here.
-func (u *upload) Trailers() []http1.Field {
-	return slices.DeleteFunc(slices.Clone(u.body.Trailers()), u.route.requestRules.edits)
-}
 
 // Direct implements directBody. The last byte is left to Next, to set taken.
 func (u *upload) Direct() (*sock.Conn, int64) {
