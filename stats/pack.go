@@ -16,7 +16,8 @@ const packVersion = 1
 //
 //	version
 //	threshold, count, and the gaps between the sample's sorted values
-//	count, and for each nonzero counter the zeros before it and its zigzag value
+//	for each nonzero counter, the zeros before it and its zigzag value
+//	the zeros after the last
 //	floor, count, and for each hot key: fingerprint, seed, count, missed,
 //	    backend, the length of its text, and the text
 func (c *contents) pack(showKeys bool) []byte {
@@ -39,21 +40,16 @@ func (c *contents) pack(showKeys bool) []byte {
 		last = v
 	}
 
-	var nonzero, zeros uint64
-	for _, v := range &c.sketch.counters {
-		if v != 0 {
-			nonzero++
-		}
-	}
-	put(nonzero)
-	for _, v := range &c.sketch.counters {
-		if v == 0 {
+	var zeros uint64
+	for i := range len(c.sketch.counters) {
+		if v := c.sketch.counter(i); v != 0 {
+			put(zeros, uint64(v<<1^v>>63))
+			zeros = 0
+		} else {
 			zeros++
-			continue
 		}
-		put(zeros, uint64(v<<1^v>>63))
-		zeros = 0
 	}
+	put(zeros)
 
 	put(c.hot.floor, uint64(len(c.hot.keys)))
 	for _, key := range c.hot.keys {
@@ -123,14 +119,13 @@ func (c *contents) unpack(packed []byte) error {
 		c.sketch.sample.add(held - 1)
 	}
 
-	counters := c.sketch.counters[:]
-	for range u.next(uint64(len(counters)) + 1) {
-		at, v := u.next(uint64(len(counters))), u.next(2*maxCount)
+	const counters = sketchRows * sketchWidth
+	for i := u.next(counters + 1); i < counters; i += 1 + u.next(counters-i) {
+		v := u.next(2 * maxCount)
 		if u.bad {
 			return errDamaged
 		}
-		counters[at] += int64(v>>1) ^ -int64(v&1)
-		counters = counters[at+1:]
+		c.sketch.bump(int(i), int64(v>>1)^-int64(v&1))
 	}
 
 	hot := hotList{floor: u.next(maxCount)}

@@ -87,18 +87,32 @@ func TestSketchRowsAreUnbiasedWithinTheirVariance(t *testing.T) {
 	for secret := range uint64(draws) {
 		s := newSketch()
 		s.add(NewSketcher(rand.NewPCG(secret, 2)), entries)
-		for row := range slices.Chunk(s.counters[:], sketchWidth) {
-			var sum int64
-			for _, c := range row {
-				sum += c * c
-			}
-			off := float64(sum)/items - 1
+		for _, sum := range s.rowSums() {
+			off := sum/items - 1
 			mean, variance = mean+off/(draws*sketchRows), variance+off*off/(draws*sketchRows)
 		}
 		s.release()
 	}
 	if limit := 2.0 / sketchWidth; math.Abs(mean) > 4*math.Sqrt(limit/(draws*sketchRows)) || !near(variance, limit, 0.33) {
 		t.Errorf("relative error has mean %.2g and variance %.2g, want 0 and %.2g", mean, variance, limit)
+	}
+}
+
+func TestCountersCarryPastSixteenBits(t *testing.T) {
+	by := NewSketcher(rand.NewPCG(1, 2))
+	c := contents{sketch: newSketch()}
+	var want float64
+	for item, count := range []uint64{1 << 13, 1<<15 - 1, 1 << 15, 1 << 16, 1<<33 + 5} {
+		part := newSketch()
+		part.add(by, []hotEntry{{item: uint64(item), count: count}, {item: uint64(item), count: count}})
+		c.sketch.merge(part)
+		c.sketch.merge(part)
+		want += 16 * float64(count) * float64(count)
+
+		var copied contents
+		if err := copied.unpack(c.pack(false)); err != nil || !near(c.sketch.f2(), want, 1e-15) || !near(copied.sketch.f2(), want, 1e-15) {
+			t.Fatalf("error %v; F2 = %v, and unpacked %v; want %v", err, c.sketch.f2(), copied.sketch.f2(), want)
+		}
 	}
 }
 

@@ -16,10 +16,15 @@ const (
 // how often each item came, not on the order or on how the stream was split, so
 // the sum of several sketches is exactly the sketch of their streams together.
 type sketch struct {
-	// counters is a CountSketch: in each row, a 4-wise independent function
-	// gives an item a column and a sign.
-	counters [sketchRows * sketchWidth]int64
-	sample   sample
+	// counters is a CountSketch: each row takes an item's column and sign from
+	// 16 bits of its own in one 8-wise independent hash value.
+	//
+	// A counter is its 16 bits here plus its entry in carries, which few have.
+	// That keeps the rows in a core's cache, where 64-bit ones do not fit.
+	counters [sketchRows * sketchWidth]int16
+	carries  map[int]int64
+
+	sample sample
 }
 
 var spareSketches = sync.Pool{New: func() any { return new(sketch) }}
@@ -37,63 +42,89 @@ func (s *sketch) release() {
 	}
 }
 
+func (s *sketch) counter(i int) int64 { return int64(s.counters[i]) + s.carries[i] }
+
+func (s *sketch) bump(i int, by int64) {
+	sum := int64(s.counters[i]) + by
+	s.counters[i] = int16(sum)
+	if carry := sum - int64(int16(sum)); carry != 0 {
+		if s.carries == nil {
+			s.carries = map[int]int64{}
+		}
+		s.carries[i] += carry
+	}
+}
+
 // add counts the requests of each entry. It hashes a batch before it touches the
 // counters, so that their cache misses overlap.
 func (s *sketch) add(by *Sketcher, entries []hotEntry) {
 	var hashes [64]uint64
 	for batch := range slices.Chunk(entries, len(hashes)) {
-		for row := range sketchRows {
-			for i := range batch {
-				hashes[i] = by.rows[row].Hash(batch[i].item)
-			}
-			counters := (*[sketchWidth]int64)(s.counters[row*sketchWidth:])
-			for i, h := range hashes[:len(batch)] {
-				sign := int64(h>>columnBits&1)*2 - 1
-				counters[h%sketchWidth] += sign * int64(batch[i].count)
-			}
+		for i := range batch {
+			hashes[i] = by.hash.Hash(batch[i].item)
 		}
-		// The last row has bits to spare for the sample.
-		for _, h := range hashes[:len(batch)] {
-			if value := h >> (columnBits + 1); value < s.sample.threshold {
+		for i, h := range hashes[:len(batch)] {
+			if value := h >> (61 - sampleBits); value < s.sample.threshold {
 				s.sample.add(value)
+			}
+			count := int64(batch[i].count)
+			for row := range sketchRows {
+				sign := int64(h>>columnBits&1)*2 - 1
+				s.bump(row*sketchWidth+int(h%sketchWidth), sign*count)
+				h >>= columnBits + 1
 			}
 		}
 	}
 }
 
 func (s *sketch) merge(other *sketch) {
-	for i := range s.counters {
-		s.counters[i] += other.counters[i]
+	for i, c := range &other.counters {
+		s.bump(i, int64(c))
+	}
+	for i, carry := range other.carries {
+		s.bump(i, carry)
 	}
 	s.sample.merge(&other.sample)
 }
 
-// f2 returns the median over rows of the sum of squared counters. Each row's
-// sum has mean F2 and variance at most 2·F2²/width.
-func (s *sketch) f2() float64 {
-	var sums [sketchRows]float64
+// rowSums returns each row's sum of squared counters, which has mean F2 and
+// variance at most 2·F2²/width.
+func (s *sketch) rowSums() (sums [sketchRows]float64) {
 	for row := range sums {
-		var sum float64
+		var sum int64
 		for _, c := range s.counters[row*sketchWidth:][:sketchWidth] {
-			sum += float64(c) * float64(c)
+			sum += int64(c) * int64(c)
 		}
-		sums[row] = sum
+		sums[row] = float64(sum)
 	}
+	for i := range s.carries {
+		whole, counted := float64(s.counter(i)), float64(s.counters[i])
+		sums[i/sketchWidth] += whole*whole - counted*counted
+	}
+	return sums
+}
+
+// f2 returns the median of the rows' estimates.
+func (s *sketch) f2() float64 {
+	sums := s.rowSums()
 	slices.Sort(sums[:])
 	return sums[sketchRows/2]
 }
 
 // f2Shortfall returns an ε such that the estimate is below (1−ε)·F2 with chance
 // at most failure. With v = 2/width, Cantelli's inequality puts one row that low
-// with chance at most q = v/(v+ε²). The median is that low only if two of the
-// three independent rows are, which has chance at most 3·q².
+// with chance at most q = v/(v+ε²). It does so from the mean of a square whose
+// terms involve four items each. For two rows the terms involve eight, so with
+// 8-wise independence the means multiply, and both are low with chance at most
+// q². The median is low only if one of the three pairs of rows is: at most 3·q².
 func f2Shortfall(failure float64) float64 {
 	q := math.Sqrt(failure / 3)
 	return math.Sqrt(2.0 / sketchWidth * (1 - q) / q)
 }
 
 const (
-	sampleRange = 1 << (61 - columnBits - 1)
+	sampleBits  = 45
+	sampleRange = 1 << sampleBits
 	sampleSlots = 1 << 15
 	maxSample   = sampleSlots * 3 / 4
 )

@@ -14,7 +14,7 @@ import (
 // is immutable.
 type Sketcher struct {
 	prehash hashfam.Prehash
-	rows    [sketchRows]hashfam.Polynomial
+	hash    hashfam.Polynomial
 	slot    uint64   // odd multiplier that indexes hot tables
 	secret  [32]byte // keys the fingerprints
 	id      string
@@ -23,9 +23,7 @@ type Sketcher struct {
 // NewSketcher draws a Sketcher from src, which should be unpredictable.
 func NewSketcher(src rand.Source) *Sketcher {
 	s := &Sketcher{prehash: hashfam.NewPrehash(src)}
-	for i := range s.rows {
-		s.rows[i] = hashfam.NewPolynomial(4, src)
-	}
+	s.hash = hashfam.NewPolynomial(8, src)
 	s.slot = src.Uint64() | 1
 	for i := 0; i < len(s.secret); i += 8 {
 		binary.BigEndian.PutUint64(s.secret[i:], src.Uint64())
