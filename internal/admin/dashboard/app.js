@@ -136,11 +136,12 @@ byId("pool").addEventListener("change", ({ target }) => {
   refresh();
 });
 
-byId("sign-in").addEventListener("submit", event => {
+byId("sign-in").addEventListener("submit", async event => {
   event.preventDefault();
   sessionStorage.setItem("token", byId("token").value.trim());
   byId("token").value = "";
-  refresh();
+  await refresh();
+  byId("pool").focus(); // does nothing if the token was refused
 });
 
 // The key travels in the body, to stay out of histories and logs.

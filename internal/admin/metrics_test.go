@@ -1,0 +1,153 @@
+package admin
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"os"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"kwise/internal/testkit"
+	"kwise/proxy"
+)
+
+// scrape returns the samples by their name and labels, without the prefix.
+func (r *rig) scrape() map[string]float64 {
+	samples := map[string]float64{}
+	for line := range strings.Lines(r.ask("GET /metrics", "").body) {
+		if sample, ok := strings.CutPrefix(strings.TrimSpace(line), "kwise_"); ok {
+			i := strings.LastIndexByte(sample, ' ')
+			samples[sample[:i]] = must(strconv.ParseFloat(sample[i+1:], 64))
+		}
+	}
+	return samples
+}
+
+func (r *rig) wantSamples(want map[string]float64) {
+	r.t.Helper()
+	samples := r.scrape()
+	for name, value := range want {
+		if got, ok := samples[name]; !ok || got != value {
+			r.t.Errorf("%s is %v (present: %v), want %v", name, got, ok, value)
+		}
+	}
+}
+
+// withEveryMetric adds a schedule, and discovery from a resolver that is silent.
+func withEveryMetric(t *testing.T) func(*setup) {
+	resolver := must(net.ListenPacket("udp", "127.0.0.1:0"))
+	t.Cleanup(func() { resolver.Close() })
+	return func(s *setup) {
+		s.web().Balancer.Every = 24 * time.Hour
+		s.web().Discovery = proxy.Discovery{Name: "web.test.", Port: 1, Resolver: resolver.LocalAddr().String(), Timeout: 20 * time.Millisecond}
+	}
+}
+
+func TestMetricsMatchTheReport(t *testing.T) {
+	r := newRig(t)
+	r.send(testkit.Zipf(1, 200, 100, 1)...)
+	r.web().Reseed()
+	r.send(testkit.Zipf(2, 50, 100, 1)...)
+	testkit.Eventually(t, "the last response to be counted", func() bool { return r.proxy.Counters().Pools["web"].Statuses[1] == 250 })
+
+	report := r.web().Report()
+	last := report.History[0]
+	r.wantSamples(map[string]float64{
+		`window_requests{pool="web",window="current"}`:                               50,
+		`window_requests{pool="web",window="last"}`:                                  200,
+		`window_max_load_requests{pool="web",window="last"}`:                         float64(last.MaxLoad),
+		`window_variance{pool="web",window="last"}`:                                  last.Variance,
+		`window_expected_variance{pool="web",window="last"}`:                         last.ExpectedVariance,
+		`window_bound_vacuous{bound="markov",pool="web",window="last"}`:              1,
+		`window_bound_limit_requests{bound="moment",pool="web",window="last"}`:       last.Bounds.Moment.Limit,
+		`window_bound_tail_ratio{bound="chebyshev",pool="web",window="last"}`:        last.Bounds.Chebyshev.Tail,
+		`window_backend_hashed_requests{backend="b1",pool="web",window="last"}`:      float64(last.Backends[1].Hashed),
+		`backend_served_requests_total{backend="b2",pool="web"}`:                     float64(report.Backends[2].ServedTotal),
+		`responses_total{class="2xx",pool="web"}`:                                    250,
+		`request_duration_seconds_count{pool="web"}`:                                 250,
+		`reseeds_total{cause="manual",pool="web"}`:                                   1,
+		`seed_draw{pool="web"}`:                                                      1,
+		fmt.Sprintf(`seed_info{fingerprint=%q,pool="web"}`, report.Seed.Fingerprint): 1,
+	})
+}
+
+func TestMetricsCountABreachBetweenScrapesOnce(t *testing.T) {
+	r := newRig(t)
+	for i, sent := 0, 0; sent < 100; i++ {
+		if key := []byte(fmt.Sprint(i)); r.web().Explain(key).Home == "b0" {
+			r.send(key)
+			sent++
+		}
+	}
+	r.wantSamples(map[string]float64{
+		`window_verdict{pool="web",verdict="breach",window="current"}`: 1,
+		`windows_total{pool="web",verdict="breach"}`:                   0,
+	})
+	r.web().Reseed()
+	r.send([]byte("k"))
+	r.web().Reseed()
+	for range 2 {
+		r.wantSamples(map[string]float64{
+			`window_verdict{pool="web",verdict="breach",window="last"}`: 0,
+			`windows_total{pool="web",verdict="breach"}`:                1,
+			`windows_total{pool="web",verdict="balanced"}`:              1,
+		})
+	}
+}
+
+func TestMetricsShowFailures(t *testing.T) {
+	r := newRig(t, withEveryMetric(t))
+	r.wantSamples(map[string]float64{`config_last_reload_successful`: 1, `backend_state{backend="b1",pool="web",state="down"}`: 0})
+
+	r.web().SetHealthy("b1", false)
+	r.admin.Reloaded(errors.New("bad"))
+	testkit.Eventually(t, "a lookup to fail", func() bool { return r.scrape()[`discovery_failures_total{pool="web"}`] > 0 })
+	r.wantSamples(map[string]float64{
+		`backend_state{backend="b1",pool="web",state="down"}`: 1,
+		`backend_state{backend="b1",pool="web",state="up"}`:   0,
+		`discovery_last_lookup_successful{pool="web"}`:        0,
+		`config_last_reload_successful`:                       0,
+	})
+	r.admin.Reloaded(nil)
+	r.wantSamples(map[string]float64{
+		`config_last_reload_successful`:          1,
+		`config_reloads_total{result="failure"}`: 1,
+		`config_reloads_total{result="success"}`: 1,
+	})
+}
+
+func TestMetricsAreDocumentedConventionalAndFreeOfKeys(t *testing.T) {
+	r := newRig(t, withSecondPool, withEveryMetric(t), func(s *setup) { s.web().Balancer.ShowKeys = true })
+	key := []byte("s3cr3t")
+	r.send(key, key, key)
+	r.web().Reseed()
+	page := r.ask("GET /metrics", "").body
+	if strings.Contains(page, string(key)) || strings.Contains(page, r.web().Explain(key).Fingerprint) {
+		t.Error("the metrics name a key")
+	}
+
+	names := func(pattern, text string) []string {
+		found := map[string]bool{}
+		for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+			found[match[1]] = true
+		}
+		return slices.Sorted(maps.Keys(found))
+	}
+	served, documented := names(`# TYPE (kwise_\w+)`, page), names(`(kwise_\w+)`, string(must(os.ReadFile("../../docs/metrics.md"))))
+	if !slices.Equal(served, documented) {
+		t.Errorf("served     %v\ndocumented %v", served, documented)
+	}
+
+	lint := exec.Command(findTool(t, "promtool"), "check", "metrics")
+	lint.Stdin = strings.NewReader(page)
+	if out, err := lint.CombinedOutput(); err != nil {
+		t.Errorf("promtool check metrics: %v\n%s", err, out)
+	}
+}

@@ -1,0 +1,66 @@
+package cli
+
+import (
+	"slices"
+	"sync"
+	"testing"
+
+	"kwise/balancer"
+	"kwise/internal/testkit"
+)
+
+// holdRequest starts a request that lasts until a.release is closed, and returns
+// its backend's name and a way to look at that backend.
+func (a *adminTarget) holdRequest(t *testing.T) (string, func() balancer.BackendReport) {
+	name := a.web().Explain([]byte("/slow")).Home
+	backend := func() balancer.BackendReport {
+		all := a.web().Report().Backends
+		return all[slices.IndexFunc(all, func(b balancer.BackendReport) bool { return b.Name == name })]
+	}
+	var request sync.WaitGroup
+	request.Go(func() { a.get(t, "/slow") })
+	t.Cleanup(request.Wait)
+	testkit.Eventually(t, "a request in flight", func() bool { return backend().InFlight == 1 })
+	return name, backend
+}
+
+func TestDrainWaitsForEveryReplica(t *testing.T) {
+	idle, busy := startAdminTarget(t, ""), startAdminTarget(t, "")
+	name, backend := busy.holdRequest(t)
+	drain := "drain " + name + " --admin " + idle.address + "," + busy.address
+
+	expectCommand(t, drain+" --timeout 2s", 1,
+		idle.address+": backend "+name+" of pool web is drained", busy.address+": gave up waiting", "1 in flight")
+	if state := backend().State; state != balancer.StateDraining {
+		t.Errorf("after the timeout the backend is %s", state)
+	}
+	expectCommand(t, drain+" --undo", 0, "is back, in state up")
+
+	var releaser sync.WaitGroup
+	releaser.Go(func() {
+		defer close(busy.release)
+		testkit.Eventually(t, "the drain", func() bool { return backend().State == balancer.StateDraining })
+	})
+	got := commandJSON[map[string][]drainResult](t, drain, 0)["replicas"]
+	if len(got) != 2 || got[1].InFlight != 0 || got[1].State != balancer.StateDraining || backend().InFlight != 0 {
+		t.Errorf("got %+v, with %d in flight", got, backend().InFlight)
+	}
+	releaser.Wait()
+}
+
+func TestDrainFailsIfItIsUndoneMeanwhile(t *testing.T) {
+	a := startAdminTarget(t, "")
+	name, backend := a.holdRequest(t)
+	var command sync.WaitGroup
+	command.Go(func() { expectCommand(t, "drain "+name+" --admin "+a.address, 1, "no longer draining") })
+	testkit.Eventually(t, "the drain", func() bool { return backend().State == balancer.StateDraining })
+	expectCommand(t, "drain --undo "+name+" --admin "+a.address, 0)
+	command.Wait()
+}
+
+func TestDrainWarnsOfAnEmptyPool(t *testing.T) {
+	a := startAdminTarget(t, "")
+	a.web().SetHealthy("a", false)
+	a.web().SetHealthy("b", false)
+	expectCommand(t, "drain c --admin "+a.address, 0, "no backend up")
+}

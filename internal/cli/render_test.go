@@ -1,0 +1,72 @@
+package cli
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"kwise/stats"
+)
+
+func renderedWindow(win stats.Window) string {
+	var out strings.Builder
+	renderWindow(&out, win)
+	return out.String()
+}
+
+func TestRenderWindow(t *testing.T) {
+	start := time.Date(2030, 1, 2, 15, 4, 0, 0, time.UTC)
+	got := renderedWindow(stats.Window{
+		Span:     stats.Span{Start: start, End: start.Add(time.Minute), ClosedBy: stats.CutTime, Epoch: 7},
+		Premise:  stats.Premise{Risk: 0.05},
+		Requests: 2400, DistinctKeys: 90, MaxLoad: 1500, MaxBackend: "a", Variance: 90000, ExpectedVariance: 12.34,
+		Backends: []stats.Backend{
+			{Name: "a", Expected: 1200, Limit: 1800, Hashed: 1500, Served: 1400},
+			{Name: "b\x1b", Expected: 1200, Limit: 1800, Hashed: 900, Served: 1000},
+		},
+		Bounds: stats.Bounds{
+			Markov:    stats.Bound{Tail: 1, Limit: 2400, Vacuous: true},
+			Chebyshev: stats.Bound{Tail: 0.2, Limit: 1800.9},
+		},
+		HotKeys:  []stats.HotKey{{Key: "k\n\x1b[2J", Backend: "a", Requests: 600}, {Fingerprint: "00ff", Backend: "a", Requests: 24}},
+		Diverted: map[string]uint64{"down": 0, "load_cap": 100},
+		Verdict:  stats.HotKeys, Summary: "Keys repeat.",
+	})
+	const want = `Window of 1m0s from 15:04:00 UTC (closed by time), epoch 7, draw 0
+2,400 requests, about 90 distinct keys
+
+Backend  Hashed  Served  /mean  ┊ mean  ┃ limit
+a         1,500   1,400   1.25  ████████████████████████┊█████      ┃
+b\x1b       900   1,000   0.75  ██████████████████      ┊           ┃
+
+Maximum   1,500 on a, 1.25 times its mean of 1,200
+Variance  90,000 observed, 12.3 expected
+Diverted  100 (load_cap)
+Hot keys  "k\n\x1b[2J" on a, 25% of requests
+          00ff on a, 1% of requests
+
+Bound      Limit at 5% risk  Chance of a maximum this high
+Markov              vacuous  at most 100%
+Chebyshev             1,800  at most 20%
+
+Verdict   hot_keys: Keys repeat.
+`
+	if got != want {
+		t.Errorf("got\n%s\nwant\n%s", got, want)
+	}
+}
+
+func TestRenderWindowKeepsTheFullestOfMany(t *testing.T) {
+	win := stats.Window{Requests: 19900}
+	for i := range uint64(200) {
+		win.Backends = append(win.Backends, stats.Backend{Name: fmt.Sprint("node-", i), Expected: 99.5, Limit: 300, Hashed: i})
+	}
+	got := renderedWindow(win)
+	if !strings.Contains(got, "node-199 ") || strings.Contains(got, "node-167 ") || !strings.Contains(got, "and 168 more") {
+		t.Errorf("want the fullest 32 of 200:\n%s", got)
+	}
+	if win.Backends[0].Name != "node-0" {
+		t.Error("rendering reordered the window's backends")
+	}
+}
