@@ -77,8 +77,11 @@ func newPKI(t testing.TB) pki {
 	return pki{ca, ca.Issue(t, "127.0.0.1")}
 }
 
+// cheapCurve spares each handshake the post-quantum exchange, which is slow under -race.
+var cheapCurve = []tls.CurveID{tls.CurveP256}
+
 func (k pki) clientConfig() *tls.Config {
-	return &tls.Config{RootCAs: k.Roots, ServerName: "127.0.0.1"}
+	return &tls.Config{RootCAs: k.Roots, ServerName: "127.0.0.1", CurvePreferences: cheapCurve}
 }
 
 func (k pki) serverConfig() *tls.Config {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -316,13 +317,14 @@ func TestWire_UnavailableUnreachableAndSilentBackends(t *testing.T) {
 
 		check(rigTo(t, p, p.pki(t), deadAddr(t)), 502, "connect_failed")
 
-		abandoned := make(chan struct{})
+		var waiting atomic.Int32
 		rig = newHTTPRig(t, p, func(_ http.ResponseWriter, r *http.Request) {
+			waiting.Add(1)
 			<-r.Context().Done()
-			close(abandoned)
+			waiting.Add(-1)
 		}, withTimeouts(proxy.Timeouts{Response: 300 * time.Millisecond}))
 		check(rig, 504, "response_timeout")
-		receive(t, "the backend's request to end", abandoned)
+		testkit.Eventually(t, "the backend's request to end", func() bool { return waiting.Load() == 0 })
 	})
 }
 

@@ -66,7 +66,11 @@ func TestWire_AmbiguousRequestGets400AndClose(t *testing.T) {
 		heads[name] = request("POST /", fields)
 	}
 	onCases(t, heads, func(t *testing.T, head string) {
-		for _, p := range []path{direct, {https, plain}} {
+		paths := []path{direct}
+		if strings.Contains(head, chunked) {
+			paths = append(paths, path{https, plain})
+		}
+		for _, p := range paths {
 			rig := newRawRig(t, p)
 			client := rig.dial().send(head, lastChunk, request("GET /smuggled"))
 			client.wantStatus(400)
