@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"sync/atomic"
-	"time"
 
 	"kwise/proxy/internal/sock"
 )
@@ -34,6 +33,7 @@ type backend struct {
 	http2 *http.Transport // nil for HTTP/1.1
 
 	idle     idleConns
+	retired  atomic.Bool  // its name may now be another server's
 	failures atomic.Int32 // requests in a row without a response
 	probes   probeState
 }
@@ -65,8 +65,10 @@ func (b *backend) serves(e endpoint, l link) bool {
 	return b.endpoint == e && b.link == l
 }
 
-// retire closes the connections to b as each falls idle.
+// retire closes the connections to b as each falls idle, or for HTTP/2 ones that
+// are busy now, at their idle timeout.
 func (b *backend) retire() {
+	b.retired.Store(true)
 	b.idle.close()
 	if b.http2 != nil {
 		b.http2.CloseIdleConnections()
@@ -93,15 +95,4 @@ func (b *backend) dial(ctx context.Context, protocol Protocol) (sock.Stream, err
 		return sock.Stream{}, fmt.Errorf("TLS handshake with %s: %w", b.Address, err)
 	}
 	return sock.Stream{Conn: conn, TLS: secured}, nil
-}
-
-// dial connects to x.backend, unless the exchange is stopped first.
-func (x *exchange) dial() (sock.Stream, error) {
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	x.watch.attach(abortFunc(cancel))
-	defer x.watch.attach(nil)
-	// The connect timeout is to run out first, so that another backend is tried.
-	x.watch.allow(time.Now(), x.backend.link.ConnectTimeout+time.Minute)
-	return x.backend.dial(ctx, HTTP1)
 }

@@ -3,8 +3,6 @@ package proxy
 import (
 	"bytes"
 	"errors"
-	"io"
-	"net"
 	"net/http"
 	"time"
 
@@ -39,53 +37,6 @@ var (
 	errVersion   = errors.New("only HTTP/1.0 and HTTP/1.1 are spoken here")
 	errSlowHead  = errors.New("the request head took too long")
 )
-
-// newHTTP1Server returns the fasthttp server that runs HTTP/1 connections and
-// parses their request heads. It is given one whole head at a time and no
-// body, and what it writes is dropped. That is the only way to have it relay
-// interim responses, Expect, trailers and slow bodies as they were sent.
-func newHTTP1Server(maxHeadBytes int) *fasthttp.Server {
-	return &fasthttp.Server{
-		Handler: func(ctx *fasthttp.RequestCtx) { ctx.Conn().(*headFeed).client.handle(&ctx.Request.Header) },
-		ErrorHandler: func(ctx *fasthttp.RequestCtx, _ error) {
-			ctx.Conn().(*headFeed).client.refuse(fault{badRequest, errMalformed})
-		},
-		HeaderReceived: hideBody,
-
-		Concurrency:     maxConnectionLimit,
-		ReadBufferSize:  maxHeadBytes,
-		WriteBufferSize: 256,
-
-		DisablePreParseMultipartForm: true,
-		LazyRequestTime:              true,
-		NoDefaultContentType:         true,
-		NoDefaultDate:                true,
-		NoDefaultServerHeader:        true,
-		SecureErrorLogMessage:        true,
-	}
-}
-
-// hideBody keeps fasthttp from reading a body. The raw fields, which are the
-// ones that count, stay as they are.
-func hideBody(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
-	if length := h.ContentLength(); length > 0 || length == -1 {
-		h.SetContentLength(0)
-	}
-	return fasthttp.RequestConfig{}
-}
-
-// headFeed is the connection as fasthttp sees it.
-type headFeed struct {
-	net.Conn // for the addresses
-	client   *client1
-}
-
-func (f *headFeed) Read(p []byte) (int, error)       { return f.client.feed(p) }
-func (f *headFeed) Write(p []byte) (int, error)      { return len(p), nil }
-func (f *headFeed) Close() error                     { return nil }
-func (f *headFeed) SetDeadline(time.Time) error      { return nil }
-func (f *headFeed) SetReadDeadline(time.Time) error  { return nil }
-func (f *headFeed) SetWriteDeadline(time.Time) error { return nil }
 
 // client1 is a client connection that speaks HTTP/1.
 type client1 struct {
@@ -141,87 +92,11 @@ func (s *Server) serveHTTP1(conn *connection, stream sock.Stream, h2c bool) (isH
 	return false
 }
 
-// feed gives fasthttp the next head, or the end of its input.
-func (c *client1) feed(p []byte) (int, error) {
-	if c.fed || c.head == nil && !c.awaitHead(true) {
-		return 0, io.EOF
-	}
-	n := copy(p, c.head)
-	c.in.Consume(len(c.head))
-	c.head, c.fed = nil, true
-	return n, nil
-}
-
-// awaitHead reports whether a whole head is buffered. If not, the connection is
-// closing or, with mayPark, has merely been idle for parkAfter.
-func (c *client1) awaitHead(mayPark bool) bool {
-	limits := &c.server.current.Load().limits
-	var began time.Time // when the head was first seen to be incomplete
-	for waited := false; !c.closing; {
-		head, err := c.in.PeekHead(limits.MaxHeadBytes)
-		if err != nil {
-			c.refuse(fault{headTooLarge, err})
-			break
-		}
-		if head != nil {
-			if err := http1.CheckLineEnds(head); err != nil {
-				c.refuse(fault{badRequest, err})
-				break
-			}
-			c.head = head
-			return true
-		}
-
-		partial := len(c.in.Buffered()) > 0
-		if partial && began.IsZero() {
-			began = time.Now()
-		}
-		deadline, parks := c.headDeadline(limits, began, mayPark)
-		// A client that never pauses never meets the deadline of a wait.
-		if waited && time.Now().After(deadline) {
-			err = errSlowHead
-		} else if err = c.in.TryFill(); sock.WouldBlock(err) {
-			_ = c.stream.Conn.SetReadDeadline(deadline)
-			if err = c.stream.Conn.WaitRead(); err == nil {
-				if err = c.in.TryFill(); sock.WouldBlock(err) {
-					err = nil
-				}
-			}
-		}
-		waited = true
-
-		switch timedOut := errors.Is(err, errSlowHead) || sock.DeadlinePassed(err); {
-		case timedOut && parks:
-			return false
-		case timedOut && partial:
-			c.refuse(fault{headTimeout, errSlowHead})
-		case err != nil:
-			c.closing = true
-		}
-	}
-	return false
-}
-
-func (c *client1) headDeadline(limits *Limits, began time.Time, mayPark bool) (deadline time.Time, parks bool) {
-	idle := limits.IdleTimeout
-	switch {
-	case !began.IsZero():
-		return began.Add(limits.HeadTimeout), false
-	case c.server.closing.Load():
-		idle = closeGrace
-	case !c.served:
-		idle = limits.HeadTimeout
-	case mayPark && idle > parkAfter:
-		idle, parks = parkAfter, true
-	}
-	return c.idleSince.Add(idle), parks
-}
-
 // handle serves the request whose head fasthttp has parsed.
 func (c *client1) handle(h *fasthttp.RequestHeader) {
 	c.fed, c.served, c.closing = false, true, h.ConnectionClose()
 	c.x.req = request{method: h.Method(), target: h.RequestURI(), host: h.Host(), protocol: http11, fields: c.x.req.fields[:0]}
-	_ = c.stream.Conn.SetReadDeadline(time.Time{})
+	c.setReadDeadline(time.Time{})
 	c.serve(c.readRequest(h))
 }
 
@@ -332,7 +207,7 @@ func (c *client1) respond(head *http1.Response, hasBody bool) sink {
 	default:
 		length, c.unframed = http1.UntilClose, hasBody
 	}
-	if c.unframed || !c.bodyTaken() || c.server.closing.Load() || c.x.fault.failed() && c.x.watch.fault().failed() {
+	if c.unframed || !c.bodyTaken() || c.server.closing.Load() || c.x.fault.failed() && c.faultEndsConnection() {
 		c.closing = true
 	}
 
@@ -345,6 +220,12 @@ func (c *client1) respond(head *http1.Response, hasBody bool) sink {
 	}
 	c.out.EndHead(length)
 	return &c.out
+}
+
+// faultEndsConnection reports whether the bytes that follow cannot be trusted to
+// be a request, or the watchdog has interrupted the connection.
+func (c *client1) faultEndsConnection() bool {
+	return c.x.fault.reason == badRequest || c.x.fault.reason == badMethod || c.x.watch.fault().failed()
 }
 
 // bodyTaken reports whether the next byte from the client starts a request.

@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"context"
+	"errors"
+	"io"
 	"log/slog"
 	"maps"
 	"net"
@@ -22,7 +24,15 @@ const (
 
 	// h2WriteStall closes an HTTP/2 connection whose peer has stopped reading.
 	h2WriteStall = time.Minute
+
+	// streamWindow is how much of a body net/http holds for a recipient that
+	// has stalled. A client's connectionWindow has room for many such, so that
+	// one stalled upload does not starve the others.
+	streamWindow     = 128 << 10
+	connectionWindow = 4<<20 - 1
 )
+
+var errShortBody = errors.New("the body does not have its Content-Length")
 
 // serveHTTP2 serves a connection that speaks HTTP/2, until it closes. Each has
 // a server of its own, which gives it the current limits and its own shutdown.
@@ -54,8 +64,11 @@ func (s *Server) serveHTTP2(conn *connection, stream sock.Stream) {
 				_ = listener.Close()
 			}
 		},
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams: maxStreams, WriteByteTimeout: h2WriteStall,
+			MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: connectionWindow,
+		},
 		Protocols:                    protocols,
-		HTTP2:                        &http.HTTP2Config{MaxConcurrentStreams: maxStreams, WriteByteTimeout: h2WriteStall},
 		MaxHeaderBytes:               limits.MaxHeadBytes,
 		ReadHeaderTimeout:            limits.HeadTimeout,
 		IdleTimeout:                  limits.IdleTimeout,
@@ -157,6 +170,13 @@ func (c *client2) readRequest() fault {
 	if len(req.fields) > http1.MaxFields {
 		return fault{headTooLarge, http1.ErrTooManyFields}
 	}
+	// RFC 9113, 8.3.1 and 8.1.1, where net/http is lenient.
+	if !strings.HasPrefix(r.RequestURI, "/") && r.RequestURI != "*" && r.Method != http.MethodConnect {
+		return fault{badRequest, errTarget}
+	}
+	if declared := r.Header.Get("Content-Length"); r.ContentLength == 0 && declared != "" && (strings.Trim(declared, "0") != "" || !c.endsHere()) {
+		return fault{badRequest, errShortBody}
+	}
 	if len(r.Trailer) > 0 {
 		// In HTTP/1.1 only a chunked body has room for them.
 		req.length = unknownLength
@@ -170,6 +190,14 @@ func (c *client2) readRequest() fault {
 		req.length = http1.UntilClose
 	}
 	return fault{}
+}
+
+// endsHere waits for the end of a stream whose head, declaring no body, would be
+// a complete request to the backend.
+func (c *client2) endsHere() bool {
+	_ = c.control.SetReadDeadline(time.Now().Add(c.x.server.current.Load().limits.HeadTimeout))
+	n, err := c.r.Body.Read(make([]byte, 1))
+	return n == 0 && errors.Is(err, io.EOF)
 }
 
 // appendFields converts a header, in an order that is the same every time.
@@ -194,6 +222,9 @@ func addFields(header http.Header, fields []http1.Field) {
 }
 
 func (c *client2) inform(head *http1.Response) error {
+	// This key makes net/http send a copy of the map. It would otherwise go on
+	// reading the map itself after a reset, and clearing that is fatal.
+	c.w.Header()["Content-Length"] = nil
 	addFields(c.w.Header(), head.Fields)
 	c.w.WriteHeader(head.Status)
 	clear(c.w.Header())

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 )
 
 // maxLookups bounds the SRV targets that are resolved at a time.
@@ -37,7 +38,7 @@ func (p *pool) discover(ctx context.Context) {
 			return
 		}
 		p.install(m.backends)
-		p.startProbes(ctx)
+		p.startProbes()
 	}
 	p.noteLookup(found, err)
 }
@@ -55,7 +56,7 @@ func (p *pool) noteLookup(found []endpoint, err error) {
 	case p.Discovery.Name != "" && (wasFailing || !slices.Equal(found, p.discovered)):
 		log.Info("backends discovered")
 	}
-	p.discovered = found
+	p.discovered, p.lookedUpAt = found, time.Now()
 }
 
 // lookUp returns the backends to use, sorted by name. With an error, those of

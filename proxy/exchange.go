@@ -11,15 +11,7 @@ import (
 	"kwise/proxy/internal/http1"
 )
 
-// maxInterim bounds the 1xx responses to one request.
-const maxInterim = 100
-
-var (
-	errInterim      = errors.New("more than 100 interim responses")
-	errUnaskedFor   = errors.New("101 to a request that asked for no upgrade")
-	errBodyTooLarge = errors.New("request body over the route's limit")
-	errNoBackend    = errors.New("no backend is available")
-)
+var errBodyTooLarge = errors.New("request body over the route's limit")
 
 // client is the front end's half of an exchange.
 type client interface {
@@ -36,25 +28,6 @@ type client interface {
 
 	// allowWriting replaces the effect of stopWriting by a deadline.
 	allowWriting(until time.Time)
-}
-
-// upstream is one attempt at a request, on one backend.
-type upstream interface {
-	// send starts the request. If that fails, head says so.
-	send(x *exchange)
-
-	// head waits for the next response head, interim or final.
-	head(into *http1.Response, limit int) fault
-
-	// content returns the final response's body.
-	content(length int64) body
-
-	// abort ends every wait on the backend. Any goroutine may call it.
-	abort()
-
-	// release ends the attempt, which is complete if the backend's response
-	// was read to its end.
-	release(x *exchange, complete bool)
 }
 
 // exchange carries one request to a backend and its response back. An HTTP/1
@@ -147,94 +120,6 @@ func (x *exchange) admit() (f fault) {
 	return fault{}
 }
 
-// roundTrip goes down the key's order of backends until one has sent the head
-// of a final response, or another try would be unsafe or over a limit.
-func (x *exchange) roundTrip() fault {
-	pool := x.route.pool
-	pool.budget.earn(pool.Retry.Budget)
-	f := fault{noBackend, errNoBackend}
-	for {
-		member, ok := x.pick.Next()
-		if !ok {
-			return f
-		}
-		if x.attempts++; x.attempts > 1 {
-			pool.counters.retries.Add(1)
-			x.logFault(f, "retrying on another backend")
-		}
-		x.backend = member.Target().(*backend)
-
-		f = x.attempt(false)
-		if f.reason == backendClosed && x.reused && x.req.replayable() {
-			// The backend may have closed the idle connection just as the
-			// request left, which says nothing about its health.
-			f = x.attempt(true)
-		}
-		pool.observe(x.backend, f)
-		if f.reason == connectFailed {
-			x.pick.Unsent()
-		}
-		if !x.mayRetry(f) {
-			return f
-		}
-	}
-}
-
-func (x *exchange) mayRetry(f fault) bool {
-	pool := x.route.pool
-	switch {
-	case x.attempts >= pool.Retry.Attempts:
-		return false
-	case f.reason == connectFailed:
-		return true // nothing was sent
-	case f.reason != backendClosed || !x.req.replayable():
-		return false
-	case !pool.budget.spend():
-		pool.counters.retriesDenied.Add(1)
-		return false
-	}
-	return true
-}
-
-// attempt sends the request to x.backend, on a new connection if fresh is set,
-// and reads the final response's head into x.resp.
-func (x *exchange) attempt(fresh bool) fault {
-	f := x.open(fresh)
-	if !f.failed() {
-		x.upstream.send(x)
-		f = x.awaitResponse()
-	}
-	if !f.failed() {
-		return f
-	}
-	x.releaseUpstream(false)
-	return x.explain(f)
-}
-
-func (x *exchange) awaitResponse() fault {
-	for interim := 0; ; interim++ {
-		if f := x.upstream.head(&x.resp, x.snapshot.limits.MaxHeadBytes); f.failed() {
-			if interim > 0 {
-				f.reason = badResponse // the backend has begun to answer: no retry
-			}
-			return f
-		}
-		switch {
-		case x.resp.Status == http.StatusSwitchingProtocols && x.req.tunnel == nil:
-			return fault{badResponse, errUnaskedFor}
-		case x.resp.Status == http.StatusSwitchingProtocols || x.resp.Status >= http.StatusOK:
-			return fault{}
-		case interim == maxInterim:
-			return fault{badResponse, errInterim}
-		}
-		x.resp.Fields = endToEnd(x.resp.Fields)
-		if err := x.client.inform(&x.resp); err != nil {
-			x.aborted = true
-			return fault{clientClosed, err}
-		}
-	}
-}
-
 func (x *exchange) relayResponse() fault {
 	// RFC 9112, 6.3: these have no body, whatever their fields declare.
 	length := x.resp.Length
@@ -243,6 +128,8 @@ func (x *exchange) relayResponse() fault {
 		if x.resp.Status == http.StatusNoContent {
 			// A backend that declares a body here may well send it.
 			x.resp.Close = x.resp.Close || length > 0 || length == http1.Chunked
+		}
+		if x.resp.Status == http.StatusNoContent || x.resp.Implied {
 			x.resp.Length = unknownLength
 		}
 		length = 0
@@ -263,29 +150,6 @@ func (x *exchange) relayResponse() fault {
 		return x.explain(fault{clientClosed, end.writeErr})
 	}
 	return fault{}
-}
-
-// releaseUpstream ends the current attempt, if there is one, and its upload.
-func (x *exchange) releaseUpstream(complete bool) {
-	if x.upstream == nil {
-		return
-	}
-	up := x.upstream
-	x.upstream = nil
-	x.watch.attach(nil)
-	up.release(x, complete)
-}
-
-// explain replaces f by the watchdog's fault, if f is only the effect of that.
-func (x *exchange) explain(f fault) fault {
-	stopped := x.watch.fault()
-	switch {
-	case !stopped.failed():
-		return f
-	case stopped.reason == responseTimeout && x.upload != nil && x.upload.end.readErr != nil:
-		return fault{clientTimeout, stopped.cause}
-	}
-	return stopped
 }
 
 // finish runs at the end of every request, even one that panicked.
@@ -312,5 +176,22 @@ func (x *exchange) finish() {
 	x.countResponse(x.end)
 	if x.snapshot.accessLog.on() {
 		x.snapshot.accessLog.record(x)
+	}
+}
+
+func (x *exchange) countFault() {
+	if x.route == nil {
+		x.server.refuse(x.fault, x.origin.text)
+		return
+	}
+	x.route.pool.counters.failures[x.fault.reason].Add(1)
+	x.logFault(x.fault, "request failed")
+}
+
+// countResponse counts the status and latency, once: a tunnel's at its start.
+func (x *exchange) countResponse(now time.Time) {
+	if x.route != nil && !x.counted {
+		x.counted = true
+		x.route.pool.counters.observe(x.peer.serial, x.status, now.Sub(x.start))
 	}
 }

@@ -2,8 +2,9 @@ package proxy
 
 import (
 	"errors"
+	"net"
 	"net/http"
-	"os"
+	"strings"
 	"syscall"
 )
 
@@ -84,13 +85,17 @@ type fault struct {
 
 func (f fault) failed() bool { return f.reason != noFault }
 
+// excused marks a cause that says nothing against the backend's health, usually
+// because a client could bring it about at will.
+type excused struct{ error }
+
+func (e excused) Unwrap() error { return e.error }
+
 // blamesBackend reports whether the fault counts towards an ejection.
 func (f fault) blamesBackend() bool {
 	switch f.reason {
-	case connectFailed:
-		return !isShortage(f.cause)
-	case backendClosed, badResponse, responseTimeout:
-		return true
+	case connectFailed, backendClosed, badResponse, responseTimeout:
+		return !errors.As(f.cause, new(excused)) && !isShortage(f.cause)
 	default:
 		return false
 	}
@@ -99,12 +104,9 @@ func (f fault) blamesBackend() bool {
 // isShortage reports whether err says that this machine has run out of
 // descriptors, ports or memory, which is no backend's doing.
 func isShortage(err error) bool {
-	var call *os.SyscallError
-	if !errors.As(err, &call) {
-		return false
-	}
+	lookup, _ := errors.AsType[*net.DNSError](err) // which keeps only its cause's text
 	for _, errno := range []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM, syscall.EADDRNOTAVAIL} {
-		if errors.Is(call.Err, errno) {
+		if errors.Is(err, errno) || lookup != nil && strings.Contains(lookup.Err, errno.Error()) {
 			return true
 		}
 	}

@@ -21,6 +21,9 @@ const (
 	maxAcceptPause = 250 * time.Millisecond
 )
 
+// maxProxyLine is the longest PROXY header of version 1.
+const maxProxyLine = 107
+
 // accept serves the listener with this index in the snapshots, until it closes.
 func (s *Server) accept(listener *net.TCPListener, index int) {
 	var complaints throttle
@@ -111,7 +114,12 @@ func (s *Server) greet(c *connection, listener int, secure *tls.Config) (stream 
 
 func (c *connection) readProxyHeader() error {
 	in := bufio.NewReader(c.conn)
-	if _, err := in.Peek(1); err != nil {
+	start, err := in.Peek(1)
+	// The library takes a version 1 header only if all of its line is buffered.
+	for err == nil && start[0] == 'P' && start[len(start)-1] != '\n' && len(start) < maxProxyLine {
+		start, err = in.Peek(len(start) + 1)
+	}
+	if len(start) == 0 {
 		return err
 	}
 	header, err := proxyproto.Read(in)

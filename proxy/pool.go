@@ -16,9 +16,7 @@ type pool struct {
 	link         link
 	tls          *tls.Config
 	maxHeadBytes int
-
-	// stop ends the probes, lookups and sweeps of this configuration.
-	stop context.CancelFunc
+	stopLookups  context.CancelFunc
 }
 
 // poolState is what a pool keeps through reloads.
@@ -30,9 +28,10 @@ type poolState struct {
 	faultLog faultLog
 
 	// The rest is guarded by Server.control.
-	backends     []*backend
-	discovered   []endpoint // the last good answer
-	stopBalancer context.CancelFunc
+	backends   []*backend
+	discovered []endpoint // the last good answer
+	lookedUpAt time.Time
+	stopUpkeep context.CancelFunc // of the balancer and the idle connections
 }
 
 // membership is a set of backends, ready to be installed.
@@ -91,35 +90,34 @@ func (p *poolState) install(backends []*backend) {
 	p.backends = backends
 }
 
-// start begins the background work of this configuration.
+// start begins the background work that is not running yet.
 func (p *pool) start() {
 	s := p.server
-	if p.stopBalancer == nil {
+	if p.stopUpkeep == nil {
 		var ctx context.Context
-		ctx, p.stopBalancer = context.WithCancel(context.Background())
-		s.background.Go(func() { p.balancer.Run(ctx) })
+		ctx, p.stopUpkeep = context.WithCancel(context.Background())
+		state := p.poolState
+		s.background.Go(func() { state.balancer.Run(ctx) })
+		s.background.Go(func() { repeat(ctx, sweepInterval, sweepInterval, state.sweep) })
 	}
-	var ctx context.Context
-	ctx, p.stop = context.WithCancel(context.Background())
-	for _, b := range p.backends {
-		b.probes.halt()
-	}
-	p.startProbes(ctx)
-	s.background.Go(func() { every(ctx, sweepInterval, p.sweep) })
-	if p.Discovery.Name != "" {
-		s.background.Go(func() { every(ctx, p.Discovery.Interval, func() { p.discover(ctx) }) })
+	p.startProbes()
+	if interval := p.Discovery.Interval; p.Discovery.Name != "" {
+		var ctx context.Context
+		ctx, p.stopLookups = context.WithCancel(context.Background())
+		first := time.Until(p.lookedUpAt.Add(interval))
+		s.background.Go(func() { repeat(ctx, first, interval, func() { p.discover(ctx) }) })
 	}
 }
 
 // close ends a pool that no configuration has any more.
 func (p *pool) close() {
-	if p.stopBalancer != nil {
-		p.stopBalancer()
+	if p.stopUpkeep != nil {
+		p.stopUpkeep()
 	}
 	p.install(nil)
 }
 
-func (p *pool) sweep() {
+func (p *poolState) sweep() {
 	p.server.control.Lock()
 	backends := slices.Clone(p.backends)
 	p.server.control.Unlock()
@@ -128,20 +126,17 @@ func (p *pool) sweep() {
 	}
 }
 
-func every(ctx context.Context, interval time.Duration, work func()) {
-	for sleep(ctx, interval) {
-		work()
-	}
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
+// repeat does work after first, and then with pauses of interval, until ctx ends.
+func repeat(ctx context.Context, first, interval time.Duration, work func()) {
+	timer := time.NewTimer(first)
 	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
+	for {
+		select {
+		case <-timer.C:
+			work()
+			timer.Reset(interval)
+		case <-ctx.Done():
+			return
+		}
 	}
 }

@@ -59,7 +59,7 @@ func relay(dst sink, src body, rules *headerRules, watch *watchdog) (moved int64
 			}
 			watch.progressed()
 			if last >= spliceFrom {
-				last, end = splice(dst, src)
+				last, end = splice(dst, src, watch)
 				moved += int64(last)
 				if last > 0 || end.failed() || src.Done() {
 					break
@@ -73,7 +73,7 @@ func relay(dst sink, src body, rules *headerRules, watch *watchdog) (moved int64
 }
 
 // splice moves one piece inside the kernel, or nothing if the ends do not allow it.
-func splice(dst sink, src body) (int, relayEnd) {
+func splice(dst sink, src body, watch *watchdog) (int, relayEnd) {
 	from, isDirect := src.(directBody)
 	to, takesDirect := dst.(directSink)
 	if !isDirect || !takesDirect || to.Direct() == nil {
@@ -83,6 +83,6 @@ func splice(dst sink, src body) (int, relayEnd) {
 	if conn == nil || limit < spliceFrom {
 		return 0, relayEnd{}
 	}
-	n, readErr, writeErr := sock.Splice(to.Direct(), conn, limit)
+	n, readErr, writeErr := sock.Splice(to.Direct(), conn, limit, watch.progressed)
 	return n, relayEnd{from.Advance(n, readErr), writeErr}
 }

@@ -71,13 +71,13 @@ func (s *Server) Reload(o Options) error {
 	return nil
 }
 
-// stopPools ends old's background work, and the pools that next does not have.
+// stopPools ends old's lookups, and the pools that next does not have.
 func stopPools(old, next *snapshot) {
 	if old == nil {
 		return
 	}
 	for _, p := range old.pools {
-		p.stop()
+		p.stopLookups()
 		if next.pool(p.Balancer.Name) == nil {
 			p.close()
 		}

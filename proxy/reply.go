@@ -1,9 +1,7 @@
 package proxy
 
 import (
-	"context"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"time"
 
@@ -41,58 +39,4 @@ func (x *exchange) sendError() {
 		x.sent, err = head.Length, out.Send(text)
 	}
 	x.aborted = err != nil || out.End(nil) != nil
-}
-
-func (x *exchange) countFault() {
-	if x.route == nil {
-		x.server.refuse(x.fault, x.origin.text)
-		return
-	}
-	x.route.pool.counters.failures[x.fault.reason].Add(1)
-	x.logFault(x.fault, "request failed")
-}
-
-// countResponse counts the status and latency, once: a tunnel's at its start.
-func (x *exchange) countResponse(now time.Time) {
-	if x.route != nil && !x.counted {
-		x.counted = true
-		x.route.pool.counters.observe(x.peer.serial, x.status, now.Sub(x.start))
-	}
-}
-
-func (x *exchange) logFault(f fault, message string) {
-	attrs := []slog.Attr{slog.String("pool", x.route.Pool), slog.String("client", string(x.origin.text))}
-	if x.backend != nil {
-		attrs = append(attrs, slog.String("backend", x.backend.Name))
-	}
-	if x.status != 0 {
-		attrs = append(attrs, slog.Int("status", x.status))
-	}
-	x.route.pool.faultLog.write(x.server.log, f, message, attrs...)
-}
-
-// faultLinesPerSecond bounds the log lines for each reason, in each pool.
-const faultLinesPerSecond = 5
-
-// faultLog keeps a storm of failures from becoming a storm of log lines.
-type faultLog [reasonCount]throttle
-
-// write logs what clients get wrong at debug level, as anybody can cause it.
-func (l *faultLog) write(log *slog.Logger, f fault, message string, attrs ...slog.Attr) {
-	level := slog.LevelDebug
-	if f.reason == internalError || f.reason == badProxyHeader || f.reason >= noBackend {
-		level = slog.LevelWarn
-	}
-	if !log.Enabled(context.Background(), level) {
-		return
-	}
-	suppressed, ok := l[f.reason].admit(faultLinesPerSecond)
-	if !ok {
-		return
-	}
-	attrs = append(attrs, slog.String("reason", reasons[f.reason].name), slog.Any("error", f.cause))
-	if suppressed > 0 {
-		attrs = append(attrs, slog.Int("suppressed", suppressed))
-	}
-	log.LogAttrs(context.Background(), level, message, attrs...)
 }

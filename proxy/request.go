@@ -80,9 +80,13 @@ func rooted(target []byte) []byte {
 	return append([]byte{'/'}, target...)
 }
 
+// hostChars are those of RFC 3986's host and port, less the comma, which would
+// make a list of X-Forwarded-Host.
+var hostChars = http1.CharSet("-._~%!$&'()*+;=:[]")
+
 func validHost(host []byte) bool {
 	for _, c := range host {
-		if c <= ' ' || c >= 0x7f || c == '/' || c == '\\' || c == '@' || c == '?' || c == '#' || c == ',' {
+		if !hostChars[c] {
 			return false
 		}
 	}
@@ -115,6 +119,20 @@ func (r *request) idempotent() bool {
 
 // replayable reports whether the request may be sent a second time.
 func (r *request) replayable() bool { return r.stream == nil && r.idempotent() }
+
+// authenticatesConnection reports whether the request may log its whole
+// connection in, as NTLM does, so that later requests on it pass for this client's.
+func (r *request) authenticatesConnection() bool {
+	for i := range r.fields {
+		if f := &r.fields[i]; f.Is("authorization") {
+			scheme := f.Value[:min(len(f.Value), len("ntlm"))]
+			if http1.EqualLower(scheme, "ntlm") || http1.EqualLower(scheme, "nego") {
+				return true
+			}
+		}
+	}
+	return false
+}
 
 func (r *request) isHead() bool { return string(r.method) == http.MethodHead }
 

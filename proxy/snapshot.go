@@ -44,7 +44,7 @@ func newSnapshot(o Options) (*snapshot, *OptionError) {
 		}
 		s.pools = append(s.pools, &pool{
 			Pool: p, link: link{p.Connections, p.Protocol, digest}, tls: config, maxHeadBytes: o.Limits.MaxHeadBytes,
-			stop: func() {},
+			stopLookups: func() {},
 		})
 		for _, source := range p.Keys {
 			if source.kind == fromQuery && !p.Balancer.ShowKeys && !slices.Contains(s.secretParameters, source.name) {

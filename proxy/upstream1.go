@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -15,41 +16,6 @@ type backendConn struct {
 	backend *backend
 	sendErr error
 	sweeps  int // that have found it idle
-}
-
-// open makes x.upstream an attempt on x.backend, and starts its clock.
-func (x *exchange) open(fresh bool) fault {
-	b, now := x.backend, x.start
-	x.reused = false
-	if x.attempts > 1 || fresh {
-		now = time.Now()
-	}
-	if b.http2 != nil && x.req.tunnel == nil {
-		x.upstream = newCall(b)
-	} else {
-		var conn *backendConn
-		if !fresh {
-			// A request that cannot be repeated is worth a system call to
-			// learn of a close that the poller has yet to report.
-			conn = b.idle.take(!x.req.replayable())
-		}
-		if x.reused = conn != nil; !x.reused {
-			stream, err := x.dial()
-			if err != nil {
-				return fault{connectFailed, err}
-			}
-			conn, now = &backendConn{backend: b}, time.Now()
-			conn.init(stream)
-		}
-		x.upstream = conn
-	}
-	x.watch.attach(x.upstream)
-	if x.req.stream == nil {
-		x.watch.allow(now, x.route.Timeouts.Response)
-	} else {
-		x.watch.allow(now, x.route.Timeouts.Body)
-	}
-	return fault{}
 }
 
 func (c *backendConn) send(x *exchange) {
@@ -82,10 +48,12 @@ func (c *backendConn) head(into *http1.Response, limit int) fault {
 			err = into.Parse(head)
 		}
 		switch {
+		case err == nil && head != nil:
+			return fault{}
+		case errors.Is(err, http1.ErrTooLarge) || errors.Is(err, http1.ErrTooManyFields):
+			return fault{badResponse, excused{err}} // a redirect can echo a long target
 		case err != nil:
 			return fault{badResponse, err}
-		case head != nil:
-			return fault{}
 		}
 		if err := c.in.Fill(); err != nil && len(c.in.Buffered()) > 0 {
 			return fault{badResponse, fmt.Errorf("incomplete response head: %w", err)}
@@ -103,7 +71,7 @@ func (c *backendConn) content(length int64) body {
 func (c *backendConn) abort() { _ = c.stream.Conn.Close() }
 
 func (c *backendConn) release(x *exchange, complete bool) {
-	reusable := complete && !x.resp.Close && c.sendErr == nil && !c.body.EndsByClose()
+	reusable := complete && !x.resp.Close && c.sendErr == nil && !c.body.EndsByClose() && !x.req.authenticatesConnection()
 	if u := x.upload; u != nil && x.req.stream != nil {
 		_ = c.stream.Conn.SetWriteDeadline(sock.Past)
 		u.join(x)

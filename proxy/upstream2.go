@@ -11,12 +11,13 @@ import (
 	"net/http/httptrace"
 	"net/textproto"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/net/http2"
 
 	"kwise/proxy/internal/http1"
 )
@@ -28,7 +29,10 @@ const (
 	pingTimeout = 15 * time.Second
 )
 
-var errNoHTTP2 = errors.New("the backend did not agree to HTTP/2")
+var (
+	errNoHTTP2 = errors.New("the backend did not agree to HTTP/2")
+	errRefused = errors.New("the backend reset or refused the stream")
+)
 
 // dialError marks a failure that came before any of a request was sent.
 type dialError struct{ error }
@@ -53,10 +57,13 @@ func newHTTP2Transport(b *backend, maxHeadBytes int) *http.Transport {
 	protocols.SetHTTP2(b.TLS)
 	protocols.SetUnencryptedHTTP2(!b.TLS)
 	return &http.Transport{
-		DialContext:            dial,
-		DialTLSContext:         dial,
-		Protocols:              protocols,
-		HTTP2:                  &http.HTTP2Config{SendPingTimeout: pingAfter, PingTimeout: pingTimeout, WriteByteTimeout: h2WriteStall},
+		DialContext:    dial,
+		DialTLSContext: dial,
+		Protocols:      protocols,
+		HTTP2: &http.HTTP2Config{
+			SendPingTimeout: pingAfter, PingTimeout: pingTimeout,
+			WriteByteTimeout: h2WriteStall, MaxReceiveBufferPerStream: streamWindow,
+		},
 		DisableCompression:     true,
 		IdleConnTimeout:        b.link.IdleTimeout,
 		MaxResponseHeaderBytes: int64(maxHeadBytes),
@@ -67,7 +74,7 @@ func newHTTP2Transport(b *backend, maxHeadBytes int) *http.Transport {
 type call struct {
 	backend *backend
 	ctx     context.Context
-	cancel  context.CancelFunc
+	cancel  context.CancelCauseFunc
 
 	// interim never fills, so a slow client cannot hold up the goroutine that
 	// reads the connection for all of them.
@@ -79,12 +86,14 @@ type call struct {
 	resp     *http.Response
 	err      error
 
+	sends  atomic.Int32 // of the request's head
+	reused bool         // the connection; set before answered
 	upload *callBody
 }
 
 func newCall(b *backend) *call {
 	c := &call{backend: b, informed: make(chan struct{}, 1), answered: make(chan struct{})}
-	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c
 }
 
@@ -101,11 +110,32 @@ func (c *call) send(x *exchange) {
 		req.Body, _ = req.GetBody()
 		req.ContentLength = int64(len(whole))
 	}
-	req = req.WithContext(httptrace.WithClientTrace(c.ctx, &httptrace.ClientTrace{Got1xxResponse: c.queueInterim}))
+	req = req.WithContext(httptrace.WithClientTrace(c.ctx, c.trace(x)))
 	go func() {
 		defer close(c.answered)
 		c.resp, c.err = c.backend.http2.RoundTrip(req)
 	}()
+}
+
+func (c *call) trace(x *exchange) *httptrace.ClientTrace {
+	maySend, wait := int32(1), x.firstWait()
+	if x.req.replayable() {
+		maySend++
+	}
+	return &httptrace.ClientTrace{
+		// After some resets net/http starts over by itself, whatever the method.
+		GetConn: func(string) {
+			if c.sends.Load() >= maySend {
+				c.cancel(errRefused)
+			}
+		},
+		GotConn: func(info httptrace.GotConnInfo) {
+			c.reused = info.Reused
+			x.watch.allow(time.Now(), wait)
+		},
+		WroteHeaders:   func() { c.sends.Add(1) },
+		Got1xxResponse: c.queueInterim,
+	}
 }
 
 // newRequest returns a request whose target net/http sends as it is.
@@ -169,6 +199,8 @@ func (c *call) head(into *http1.Response, _ int) fault {
 	switch {
 	case errors.As(c.err, new(dialError)) && !c.upload.begun():
 		return fault{connectFailed, c.err}
+	case c.err != nil && !c.connectionFailed():
+		return fault{backendClosed, excused{fmt.Errorf("no response: %w", c.err)}}
 	case c.err != nil:
 		return fault{backendClosed, fmt.Errorf("no response: %w", c.err)}
 	case c.resp.StatusCode < 200 || c.resp.StatusCode > 999:
@@ -186,88 +218,25 @@ func (c *call) head(into *http1.Response, _ int) fault {
 }
 
 func (c *call) content(length int64) body {
-	return &readerBody{r: c.resp.Body, left: length, trailers: &c.resp.Trailer, ended: length == 0}
+	// Trailers can follow a declared length of zero.
+	ended := length == 0 && c.resp.Header.Get("Content-Length") != "0"
+	return &readerBody{r: c.resp.Body, left: length, trailers: &c.resp.Trailer, ended: ended}
 }
 
-func (c *call) abort() { c.cancel() }
+// connectionFailed tells that from a request that net/http would not send, and
+// from a reset of its stream alone, which a live gRPC server sends at a deadline.
+func (c *call) connectionFailed() bool {
+	return c.sends.Load() > 0 && !errors.As(c.err, new(http2.StreamError)) && !errors.Is(context.Cause(c.ctx), errRefused)
+}
+
+func (c *call) abort() { c.cancel(nil) }
 
 func (c *call) release(x *exchange, _ bool) {
-	c.cancel()
+	c.abort()
 	c.upload.stop(x)
 	<-c.answered
+	x.reused = c.reused && c.err != nil && c.connectionFailed()
 	if c.resp != nil {
 		_ = c.resp.Body.Close()
 	}
-}
-
-// callBody is a streamed request body, as net/http reads it. The upload starts
-// with the first Read, so that a failure to connect leaves the body untouched.
-type callBody struct {
-	start   func()
-	once    sync.Once
-	started atomic.Bool
-	r       *io.PipeReader
-	w       *io.PipeWriter
-	trailer http.Header
-}
-
-func newCallBody(x *exchange, req *http.Request) *callBody {
-	b := new(callBody)
-	b.r, b.w = io.Pipe()
-	upload := x.newUpload()
-	b.start = func() {
-		b.started.Store(true)
-		go upload.run(x, b)
-	}
-	// net/http sends trailers only if it has their names beforehand.
-	req.Trailer = http.Header{}
-	for _, list := range req.Header.Values("Trailer") {
-		for name := range strings.SplitSeq(list, ",") {
-			if f := http1.NewField(strings.TrimSpace(name), ""); f.Kind == http1.Other && http1.IsToken(f.Name) {
-				req.Trailer[http.CanonicalHeaderKey(string(f.Name))] = nil
-			}
-		}
-	}
-	req.Header.Del("Trailer")
-	b.trailer = req.Trailer
-	return b
-}
-
-func (b *callBody) begun() bool { return b != nil && b.started.Load() }
-
-// stop ends the upload, or keeps it from starting.
-func (b *callBody) stop(x *exchange) {
-	if b == nil {
-		return
-	}
-	b.once.Do(func() {})
-	_ = b.Close()
-	if b.begun() {
-		x.upload.join(x)
-	}
-}
-
-func (b *callBody) Read(p []byte) (int, error) {
-	b.once.Do(b.start)
-	return b.r.Read(p)
-}
-
-func (b *callBody) Close() error { return b.r.Close() }
-
-// Send implements sink.
-func (b *callBody) Send(piece []byte) error {
-	_, err := b.w.Write(piece)
-	return err
-}
-
-// Flush implements sink.
-func (b *callBody) Flush() error { return nil }
-
-// End implements sink.
-func (b *callBody) End(trailers []http1.Field) error {
-	addFields(b.trailer, slices.DeleteFunc(trailers, func(f http1.Field) bool {
-		_, announced := b.trailer[http.CanonicalHeaderKey(string(f.Name))]
-		return !announced
-	}))
-	return b.w.Close()
 }

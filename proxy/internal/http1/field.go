@@ -143,12 +143,15 @@ func hasCGIPrefix(name []byte, prefix string) bool {
 	return true
 }
 
-var tokenChars = func() (set [256]bool) {
-	for _, c := range "!#$%&'*+-.^_`|~0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ" {
+var tokenChars = CharSet("!#$%&'*+-.^_`|~")
+
+// CharSet returns the set of ASCII letters, digits and the given others.
+func CharSet(others string) (set [256]bool) {
+	for _, c := range others + "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ" {
 		set[c] = true
 	}
 	return set
-}()
+}
 
 // IsToken reports whether b can be a field name or a method.
 func IsToken(b []byte) bool {

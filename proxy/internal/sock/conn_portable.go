@@ -24,7 +24,7 @@ type system struct {
 func Init() error { return nil }
 
 // Splice always leaves the copying to its caller on this system.
-func Splice(_, _ *Conn, _ int64) (moved int, readErr, writeErr error) { return 0, nil, nil }
+func Splice(_, _ *Conn, _ int64, _ func()) (moved int, readErr, writeErr error) { return 0, nil, nil }
 
 func (c *Conn) open(tcp *net.TCPConn) error {
 	c.tcp = tcp

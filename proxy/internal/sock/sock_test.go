@@ -147,7 +147,7 @@ func TestSplice_MovesNoMoreThanItsLimit(t *testing.T) {
 	}()
 
 	for left := int64(limit); left > 0; {
-		n, readErr, writeErr := Splice(dst, src, left)
+		n, readErr, writeErr := Splice(dst, src, left, func() {})
 		moved, err := int64(n), errors.Join(readErr, writeErr)
 		if moved == 0 && err == nil {
 			moved, err = io.CopyN(dst, src, left)

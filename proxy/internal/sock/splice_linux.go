@@ -21,8 +21,9 @@ const (
 )
 
 // Splice waits for data on src and moves up to limit bytes of it to dst inside
-// the kernel. With no bytes and no error, the caller has to copy this time.
-func Splice(dst, src *Conn, limit int64) (moved int, readErr, writeErr error) {
+// the kernel, calling progressed whenever it has to wait again. With no bytes and
+// no error, the caller has to copy this time.
+func Splice(dst, src *Conn, limit int64, progressed func()) (moved int, readErr, writeErr error) {
 	if len(src.unread) > 0 {
 		return 0, nil, nil
 	}
@@ -48,7 +49,7 @@ func Splice(dst, src *Conn, limit int64) (moved int, readErr, writeErr error) {
 		case n == 0:
 			readErr = io.EOF
 		default:
-			if moved, writeErr = dst.drain(p, n); writeErr != nil {
+			if moved, writeErr = dst.drain(p, n, progressed); writeErr != nil {
 				pipes.discard(p) // it still holds this client's bytes
 				return moved, nil, writeErr
 			}
@@ -58,13 +59,19 @@ func Splice(dst, src *Conn, limit int64) (moved int, readErr, writeErr error) {
 	}
 }
 
-func (c *Conn) drain(p pipe, size int) (int, error) {
-	moved := 0
+func (c *Conn) drain(p pipe, size int, progressed func()) (int, error) {
+	moved, reported := 0, -1
 	for moved < size {
 		n, errno := c.splice(&p.read, &c.fd, size-moved)
 		if errno == 0 {
 			moved += n
-		} else if err := c.retryWrite(errno); err != nil {
+			continue
+		}
+		if moved > reported {
+			reported = moved
+			progressed()
+		}
+		if err := c.retryWrite(errno); err != nil {
 			return moved, err
 		}
 	}

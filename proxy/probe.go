@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"reflect"
 	"slices"
 	"time"
 
@@ -15,24 +16,6 @@ import (
 // probeAgent lets a backend keep probes out of its logs.
 const probeAgent = "kwise-health"
 
-// observe is passive health: it takes note of how an attempt on b ended.
-func (p *pool) observe(b *backend, f fault) {
-	switch {
-	case !f.failed():
-		if b.failures.Load() != 0 {
-			b.failures.Store(0)
-		}
-	case !f.blamesBackend() || p.Health.EjectAfter < 0:
-	case int(b.failures.Add(1)) >= p.Health.EjectAfter:
-		b.failures.Store(0)
-		if p.balancer.Eject(b.Name, p.Health.EjectFor) {
-			p.counters.ejections.Add(1)
-			p.server.log.Warn("backend ejected", "pool", p.Balancer.Name, "backend", b.Name,
-				"for", p.Health.EjectFor, "reason", reasons[f.reason].name, "error", f.cause)
-		}
-	}
-}
-
 // probeState is guarded by Server.control. It belongs to the backend, so that a
 // reload neither forgets results nor puts the next probe off.
 type probeState struct {
@@ -40,6 +23,7 @@ type probeState struct {
 	streak int // results in a row that contradict down
 	last   time.Time
 	stop   context.CancelFunc // nil while no prober runs
+	health Health             // that the prober follows
 }
 
 func (s *probeState) halt() {
@@ -49,9 +33,12 @@ func (s *probeState) halt() {
 	}
 }
 
-// startProbes starts a prober for each backend that has none.
-func (p *pool) startProbes(ctx context.Context) {
+// startProbes gives each backend a prober that follows p's settings.
+func (p *pool) startProbes() {
 	for _, b := range p.backends {
+		if !reflect.DeepEqual(b.probes.health, p.Health) {
+			b.probes.halt()
+		}
 		switch {
 		case p.Health.Probe == NoProbe && b.probes.down:
 			b.probes = probeState{}
@@ -61,12 +48,10 @@ func (p *pool) startProbes(ctx context.Context) {
 			if b.probes.last.IsZero() {
 				wait = rand.N(p.Health.Interval/4 + 1) // not all at once
 			}
-			ctx, stop := context.WithCancel(ctx)
-			b.probes.stop = stop
+			ctx, stop := context.WithCancel(context.Background())
+			b.probes.stop, b.probes.health = stop, p.Health
 			p.server.background.Go(func() {
-				for ; sleep(ctx, wait); wait = p.Health.Interval {
-					p.recordProbe(ctx, b, p.probe(ctx, b))
-				}
+				repeat(ctx, wait, p.Health.Interval, func() { p.recordProbe(ctx, b, p.probe(ctx, b)) })
 			})
 		}
 	}
