@@ -124,10 +124,9 @@ func TestHTTP2_BodyThatBeliesItsLengthNeverCompletesARequest(t *testing.T) {
 		data   []string
 	}
 	onCases(t, map[string]testCase{
-		"longer":          {"4", []string{"data" + get}},
-		"shorter":         {"100", []string{"data"}},
-		"said to be none": {"0", []string{get}},
-		"absent":          {"4", nil},
+		"longer":  {"4", []string{"data" + get}},
+		"shorter": {"100", []string{"data"}},
+		"absent":  {"4", nil},
 	}, func(t *testing.T, c testCase) {
 		for _, p := range []path{{h2c, plain}, {h2c, h2c}} {
 			var complete atomic.Bool

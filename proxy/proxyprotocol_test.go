@@ -52,16 +52,16 @@ func TestProxyProtocol_HeaderNamesTheClient(t *testing.T) {
 	})
 }
 
-// The specification lets a receiver refuse a partial header, as ours does in version 1.
-func TestProxyProtocol_BinaryHeaderMayArriveInPieces(t *testing.T) {
-	t.Parallel()
-	header := proxyV2(1, 0x11, endpoints("192.0.2.1", "192.0.2.99"))
-	client := startProxy(t, withProxyProtocol, withTrusted("127.0.0.1/32"), withBackends(serveHTTP(t, echoForwardedFor))).dial()
-	for i := range len(header) {
-		client.send(header[i : i+1])
-		time.Sleep(time.Millisecond)
-	}
-	equal(t, "X-Forwarded-For", client.send(get).wantStatus(200).body, "192.0.2.1")
+func TestProxyProtocol_HeaderMayArriveInPieces(t *testing.T) {
+	headers := map[string]string{"v1": proxyV1, "v2": proxyV2(1, 0x11, endpoints("192.0.2.1", "192.0.2.99"))}
+	onCases(t, headers, func(t *testing.T, header string) {
+		client := startProxy(t, withProxyProtocol, withTrusted("127.0.0.1/32"), withBackends(serveHTTP(t, echoForwardedFor))).dial()
+		for i := range len(header) {
+			client.send(header[i : i+1])
+			time.Sleep(time.Millisecond)
+		}
+		equal(t, "X-Forwarded-For", client.send(get).wantStatus(200).body, "192.0.2.1")
+	})
 }
 
 func echoForwardedFor(w http.ResponseWriter, r *http.Request) {
