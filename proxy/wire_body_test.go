@@ -256,17 +256,23 @@ func TestWire_BodiesFlowBothWaysAtOnce(t *testing.T) {
 	})
 }
 
-func TestWire_BackendDyingMidBodyAbortsTheClient(t *testing.T) {
+// cutBody is the start of a body, as sent and as decoded.
+type cutBody struct{ framing, sent, content string }
+
+func cutBodies() map[string]cutBody {
 	large := string(noise()[:200_000])
-	type testCase struct{ framing, sent, content string }
-	onCases(t, map[string]testCase{
+	return map[string]cutBody{
 		"declared length":    {"Content-Length: 100", "part", "part"},
 		"large":              {"Content-Length: 10000000", large, large},
 		"between chunks":     {chunked, chunk("part"), "part"},
 		"inside a chunk":     {chunked, "10\r\npart", "part"},
 		"inside a size line": {chunked, chunk("part") + "0", "part"},
 		"inside trailers":    {chunked, chunk("part") + "0\r\nX-Sum: 1\r\n", "part"},
-	}, func(t *testing.T, c testCase) {
+	}
+}
+
+func TestWire_BackendDyingMidBodyAbortsTheClient(t *testing.T) {
+	onCases(t, cutBodies(), func(t *testing.T, c cutBody) {
 		for _, p := range http1Paths {
 			rig := newRawRig(t, p)
 			client, server := rig.open(get)
@@ -298,15 +304,7 @@ func TestWire_ResetOfAResponseWithoutLengthAbortsTheClient(t *testing.T) {
 }
 
 func TestWire_ClientDyingMidUploadAbortsTheBackend(t *testing.T) {
-	large := string(noise()[:200_000])
-	type testCase struct{ framing, sent, content string }
-	onCases(t, map[string]testCase{
-		"declared length": {"Content-Length: 100", "part", "part"},
-		"large":           {"Content-Length: 10000000", large, large},
-		"between chunks":  {chunked, chunk("part"), "part"},
-		"inside a chunk":  {chunked, "10\r\npart", "part"},
-		"inside trailers": {chunked, chunk("part") + "0\r\nX-Sum: 1\r\n", "part"},
-	}, func(t *testing.T, c testCase) {
+	onCases(t, cutBodies(), func(t *testing.T, c cutBody) {
 		for _, p := range http1Paths {
 			for _, die := range []func(*wire){(*wire).reset, (*wire).closeWrite} {
 				rig := newRawRig(t, p)
