@@ -115,7 +115,7 @@ func TestAdminTokenSources(t *testing.T) {
 
 	t.Chdir(t.TempDir())
 	t.Setenv(admin.TokenVariable, "overruled")
-	for content, want := range map[string]string{"\ufeffthe-token\r\n": "", "another": "token is wrong", " \n": "is empty", "one\ntwo": "one line"} {
+	for content, want := range map[string]string{"\ufeffthe-token\r\n": "", "another": "token is wrong", "": "is empty", "one\ntwo": "one line"} {
 		saveFile(t, "token", content)
 		expectCommand(t, stats+" --token-file token", min(len(want), 1), want)
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -94,8 +95,12 @@ func promptForKey(terminal *os.File, prompt io.Writer) ([]byte, error) {
 		io.Reader
 		io.Writer
 	}{terminal, prompt}, "").ReadPassword("Key (not shown): ")
-	if errors.Is(err, io.EOF) {
+	const terminalLineRunes = 4096 // package term drops the rest of a line
+	switch {
+	case errors.Is(err, io.EOF):
 		err = errors.New("no key was entered")
+	case utf8.RuneCountInString(key) >= terminalLineRunes:
+		err = errors.New("the key is too long for a terminal; pipe it in")
 	}
 	return []byte(key), errors.Join(err, term.Restore(int(terminal.Fd()), state))
 }

@@ -146,7 +146,8 @@ function timeline(svg, history, scale) {
   const columns = Math.max(history.length, 12);
   const p = plot(svg, { ...scale(substantial(busy)), gutter: 6, columns, tick: value => `${compact(value)}×` });
   history.forEach((win, i) => {
-    if (win.closed_by !== "reseed") return;
+    // The seed can also change by a reload, or after a window that time closed.
+    if (win.closed_by !== "reseed" && win.seed_fingerprint === (history[i + 1] ?? win).seed_fingerprint) return;
     draw(svg, "line", { class: "cut", x1: p.x(i + 1), x2: p.x(i + 1), y1: p.top - 6, y2: p.bottom });
     draw(svg, "path", { class: "reseed", d: `M${p.x(i + 1)} ${p.top - 4}l-4 -7h8z` });
   });
