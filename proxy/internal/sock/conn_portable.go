@@ -15,7 +15,7 @@ type system struct {
 	tcp *net.TCPConn
 
 	mu      sync.Mutex
-	emptied sync.Cond
+	taken   sync.Cond
 	arrived []byte
 	err     error // what ended the stream, behind arrived
 }
@@ -28,25 +28,31 @@ func Splice(_, _ *Conn, _ int64, _ func()) (moved int, readErr, writeErr error) 
 
 func (c *Conn) open(tcp *net.TCPConn) error {
 	c.tcp = tcp
-	c.emptied.L = &c.mu
+	c.taken.L = &c.mu
 	go c.pump()
 	return nil
 }
 
+// pump reads on behind unread bytes, to find the end of the stream there.
 func (c *Conn) pump() {
 	buf := make([]byte, readAhead)
 	for {
-		n, err := c.tcp.Read(buf)
 		c.mu.Lock()
-		c.arrived, c.err = buf[:n], err
-		c.readable.signal()
-		for len(c.arrived) > 0 && !c.closed.Load() {
-			c.emptied.Wait()
+		for len(c.arrived) == len(buf) && !c.closed.Load() {
+			c.taken.Wait()
 		}
+		held := copy(buf, c.arrived)
+		c.arrived = buf[:held]
 		c.mu.Unlock()
+
+		n, err := c.tcp.Read(buf[held:])
 		if c.closed.Load() {
 			return
 		}
+		c.mu.Lock()
+		c.arrived, c.err = buf[held-len(c.arrived):held+n], err
+		c.readable.signal()
+		c.mu.Unlock()
 		if err != nil {
 			c.hangUp()
 			return
@@ -59,9 +65,7 @@ func (c *Conn) receive(p []byte) (int, error) {
 	defer c.mu.Unlock()
 	n := copy(p, c.arrived)
 	c.arrived = c.arrived[n:]
-	if len(c.arrived) == 0 {
-		c.emptied.Signal()
-	}
+	c.taken.Signal()
 	if len(c.arrived) > 0 || c.err != nil || c.closed.Load() {
 		c.readable.ready.Store(true)
 	}
@@ -81,7 +85,7 @@ func (c *Conn) release(reset bool) error {
 		_ = c.tcp.SetLinger(0)
 	}
 	c.mu.Lock()
-	c.emptied.Signal()
+	c.taken.Signal()
 	c.mu.Unlock()
 	return c.tcp.Close()
 }
