@@ -23,6 +23,19 @@ type record struct {
 	tally    *stats.Tally // nil once dropped
 	served   []atomic.Int64
 	diverted *[causes]atomic.Uint64
+	keyText  bool // report and tally may hold the text of keys
+}
+
+// hideKeys forgets the text of keys. The tally has it packed in with the
+// sketches, and goes whole.
+func (r *record) hideKeys() {
+	if !r.keyText {
+		return
+	}
+	r.keyText, r.tally, r.report.HotKeys = false, nil, slices.Clone(r.report.HotKeys)
+	for i := range r.report.HotKeys {
+		r.report.HotKeys[i].Key = ""
+	}
 }
 
 // refresh copies in the counters that requests still in flight can change. What
@@ -81,6 +94,11 @@ func (p *Pool) settle() *state {
 		p.evaluate(e)
 	}
 	p.history = p.history.trimmed(s.settings.History)
+	if !s.settings.ShowKeys {
+		for _, r := range p.history {
+			r.hideKeys()
+		}
+	}
 	return s
 }
 
@@ -118,7 +136,7 @@ func (s *state) record(report stats.Window, tally *stats.Tally, end int64, by st
 	if tally != nil {
 		tally.Span, tally.Slot, tally.Length, tally.Backends = report.Span, instant(s.slot), s.settings.Window, nil
 	}
-	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted}
+	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, keyText: s.settings.ShowKeys}
 }
 
 // Report returns the pool's windows, seed and backends. It never makes a request

@@ -53,6 +53,7 @@ type Options struct {
 	History int           // closed windows kept, at most 1000; default 60
 
 	// ShowKeys puts the text of hot keys in reports, beside their fingerprints.
+	// Turning it off takes the text out of the history too.
 	ShowKeys bool
 
 	// MaxLoadFactor c caps a backend's requests in flight at ⌈c × its weighted
