@@ -223,6 +223,23 @@ func TestChosenKeysGiveABreachAReseedAndAnEvenWindow(t *testing.T) {
 	}
 }
 
+func TestBoundsCoverEveryCombinationOfOverlappingSearches(t *testing.T) {
+	p, clock := newPool(t, Options{Backends: equalBackends(4), Candidates: 256, Rollover: time.Hour})
+	for reseeds := 1; reseeds <= maxChain+1; reseeds++ {
+		send(p, clock.Now(), slices.Repeat(sequential(3), 2))
+		clock.Advance(time.Second)
+		p.Reseed()
+		seeds, combinations := p.state.Load().seeds, 1.0
+		for _, l := range seeds {
+			combinations *= float64(l.candidates)
+		}
+		if got := p.Report().Current.Candidates; float64(got) != combinations || len(seeds) < min(reseeds+1, 6) {
+			t.Errorf("after %d reseeds, %d seeds come from %v combinations, and the bounds cover %d",
+				reseeds, len(seeds), combinations, got)
+		}
+	}
+}
+
 func TestABreachReseedsOnlyIfAskedAndOnlyItsOwnSeed(t *testing.T) {
 	for _, onBreach := range []bool{false, true} {
 		p, clock := newPool(t, Options{Backends: equalBackends(8), OnBreach: onBreach})

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 
@@ -81,9 +82,20 @@ type link struct {
 	candidates      int // how many draws it was chosen from
 }
 
-// with returns c behind a new seed.
+// maxCombinations bounds a chain's candidates, which JSON must carry exactly.
+const maxCombinations = min(1<<53, math.MaxInt)
+
+// with returns c behind a new seed. It drops the oldest seeds if there are too
+// many, or if the bounds could not count the ways in which they were chosen.
 func (c chain) with(newest link) chain {
-	return append(chain{newest}, c[:min(len(c), maxChain-1)]...)
+	longer := chain{newest}
+	for _, l := range c {
+		if len(longer) == maxChain || l.candidates > maxCombinations/longer.candidates() {
+			break
+		}
+		longer = append(longer, l)
+	}
+	return longer
 }
 
 // from drops the seeds that no key uses from now on.
@@ -123,9 +135,9 @@ func (c chain) progress(now int64) float64 {
 
 // candidates returns how many combinations of seeds c was chosen from.
 func (c chain) candidates() int {
-	product := int64(1)
+	product := 1
 	for _, l := range c {
-		product = min(product*int64(l.candidates), 1<<31-1)
+		product *= l.candidates
 	}
-	return int(product)
+	return product
 }
