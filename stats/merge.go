@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -84,11 +85,18 @@ func (r Replica) check() error {
 			return errors.New("its independence, candidates or risk is out of range")
 		}
 		var hashed uint64
+		var shares float64
 		for _, b := range t.Backends {
 			if !(b.Share >= 1e-15 && b.Share <= 1) || max(b.Hashed, b.Pinned, b.Served) >= maxCount {
 				return fmt.Errorf("the share or a count of backend %q is out of range", b.Name)
 			}
-			hashed += b.Hashed
+			if hashed += b.Hashed; hashed >= maxCount {
+				return errors.New("it counts too many requests for one window")
+			}
+			shares += b.Share
+		}
+		if len(t.Backends) > 0 && math.Abs(shares-1) > 1e-9 {
+			return errors.New("its backends' shares do not add up to 1")
 		}
 		if hashed < t.Keyless || (hashed > t.Keyless) != (len(t.Sketch) > 0) {
 			return errors.New("its counts do not match its sketch")

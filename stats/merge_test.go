@@ -44,6 +44,8 @@ func TestUnreadableTalliesAreNamedAndLeftOut(t *testing.T) {
 		"is damaged":          func(t *Tally) { t.Sketch = t.Sketch[:len(t.Sketch)-1] },
 		"has format 9":        func(t *Tally) { t.Sketch[0] = 9 },
 		"do not match":        func(t *Tally) { t.Sketch = nil },
+		"do not add up to 1":  func(t *Tally) { t.Backends[0].Share = 1 },
+		"too many requests":   func(t *Tally) { t.Backends[0].Hashed, t.Backends[1].Hashed = maxCount-1, maxCount-1 },
 		"risk is out of":      func(t *Tally) { t.Risk = 0 },
 		`backend "b0" is out`: func(t *Tally) { t.Backends[0].Share = math.NaN() },
 	} {
