@@ -126,7 +126,7 @@ type Bounds struct {
 // most the window's Requests.
 type Bound struct {
 	TailOne  float64 `json:"tail_one"`  // chance that this backend reaches the observed load
-	Tail     float64 `json:"tail"`      // the same for any backend, by the union bound
+	Tail     float64 `json:"tail"`      // k × TailOne: chance that any backend is as far out for its share
 	LimitOne float64 `json:"limit_one"` // load that this backend passes with chance ≤ δ
 	Limit    float64 `json:"limit"`     // the same at δ/k, which covers all k backends at once
 
