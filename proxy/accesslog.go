@@ -33,7 +33,10 @@ type logLine struct {
 func (l *accessLog) on() bool { return l.Path != "" || l.Writer != nil }
 
 func (l *accessLog) record(x *exchange) {
-	line := logLine{exchange: x, loggedRequest: x.logged}
+	line := logLine{exchange: x}
+	if x.logged != nil {
+		line.loggedRequest = *x.logged
+	}
 	draw := rand.Uint64()
 	if len(x.key) > 0 {
 		// The same on every replica, so a sampled key is logged whole.

@@ -37,37 +37,51 @@ type upstream interface {
 	release(x *exchange, complete bool)
 }
 
-// roundTrip goes down the key's order of backends until one has sent the head
-// of a final response, or another try would be unsafe or over a limit.
-func (x *exchange) roundTrip() fault {
-	pool := x.route.pool
-	pool.budget.earn(pool.Retry.Budget)
-	f := fault{noBackend, errNoBackend}
-	for {
-		member, ok := x.pick.Next()
-		if !ok {
-			return f
-		}
-		if x.attempts++; x.attempts > 1 {
-			pool.counters.retries.Add(1)
-			x.logFault(f, "retrying on another backend")
-		}
-		x.backend = member.Target().(*backend)
+// sendToNext starts an attempt on the next backend in the key's order. With
+// none left, it returns last.
+func (x *exchange) sendToNext(last fault) fault {
+	member, ok := x.pick.Next()
+	if x.exhausted = !ok; x.exhausted {
+		return last
+	}
+	if x.attempts++; x.attempts > 1 {
+		x.route.pool.counters.retries.Add(1)
+		x.logFault(last, "retrying on another backend")
+	}
+	x.backend = member.Target().(*backend)
+	return x.send(false)
+}
 
-		f = x.attempt(false)
+// send starts an attempt on x.backend, on a new connection if fresh is set.
+func (x *exchange) send(fresh bool) fault {
+	f := x.open(fresh)
+	if !f.failed() {
+		x.upstream.send(x)
+	}
+	return f
+}
+
+// awaitFinal follows the attempt whose start ended in f, and any retries, until
+// x.resp is the head of a final response, or another try would be unsafe or
+// over a limit.
+func (x *exchange) awaitFinal(f fault) fault {
+	for !x.exhausted {
+		f = x.outcome(f)
 		if f.reason == backendClosed && x.reused && x.req.replayable() {
 			// The backend may have closed the idle connection just as the
 			// request left, which says nothing about its health.
-			f = x.attempt(true)
+			f = x.outcome(x.send(true))
 		}
-		pool.observe(x.backend, f)
+		x.route.pool.observe(x.backend, f)
 		if f.reason == connectFailed {
 			x.pick.Unsent()
 		}
 		if !x.mayRetry(f) {
-			return f
+			break
 		}
+		f = x.sendToNext(f)
 	}
+	return f
 }
 
 func (x *exchange) mayRetry(f fault) bool {
@@ -86,12 +100,9 @@ func (x *exchange) mayRetry(f fault) bool {
 	return true
 }
 
-// attempt sends the request to x.backend, on a new connection if fresh is set,
-// and reads the final response's head into x.resp.
-func (x *exchange) attempt(fresh bool) fault {
-	f := x.open(fresh)
+// outcome waits for the response to an attempt whose start ended in f.
+func (x *exchange) outcome(f fault) fault {
 	if !f.failed() {
-		x.upstream.send(x)
 		f = x.awaitResponse()
 	}
 	if !f.failed() {

@@ -1,12 +1,11 @@
 package proxy
 
 import (
-	"bytes"
 	"errors"
 	"net/http"
+	"os"
+	"sync"
 	"time"
-
-	"github.com/valyala/fasthttp"
 
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/sock"
@@ -18,9 +17,6 @@ const (
 
 	// h2Preface starts a connection that speaks HTTP/2 (RFC 9113, 3.4).
 	h2Preface = "PRI * HTTP/2.0\r\n\r\n"
-
-	// parkAfter is how long an idle connection keeps fasthttp's buffers.
-	parkAfter = time.Second
 
 	// closeGrace is how long a connection must have been idle for a shutdown
 	// to close it: a busy client's next request may already be on its way.
@@ -34,24 +30,28 @@ const (
 
 var (
 	errMalformed = errors.New("malformed request head")
-	errVersion   = errors.New("only HTTP/1.0 and HTTP/1.1 are spoken here")
 	errSlowHead  = errors.New("the request head took too long")
 )
 
-// client1 is a client connection that speaks HTTP/1.
+// client1 is a client connection that speaks HTTP/1. It is parked between
+// requests and while a backend thinks, and belongs to one worker otherwise.
 type client1 struct {
-	wire
 	server *Server
+	conn   *connection
+	x      *exchange // nil between requests
+	resume func()
 
-	head      []byte    // the next request's, at the front of the buffer
-	fed       bool      // fasthttp has a head that it has not yet handed back
-	idleSince time.Time // of the last response, or of the connection
-	served    bool      // there has been a request
-	closing   bool      // there will be no more
-	unframed  bool      // only the end of the connection ends the response
-	ending    ending
+	idleSince  time.Time // of the last response, or of the connection
+	headSince  time.Time // when the next head was first seen to be incomplete
+	h2c        bool      // the first head may be HTTP/2's preface
+	wantsClose bool      // the client has said that this request is its last
+	served     bool      // there has been a request
+	closing    bool      // there will be no more
+	unframed   bool      // only the end of the connection ends the response
+	ending     ending
 
-	x exchange
+	watch watchdog
+	wire
 }
 
 // ending is a way to close a client connection.
@@ -64,127 +64,141 @@ const (
 	endReset                // as only a reset can show
 )
 
-// serveHTTP1 serves requests until the connection is to be closed. With h2c,
-// it returns true instead, and consumes nothing, if the client speaks HTTP/2.
-func (s *Server) serveHTTP1(conn *connection, stream sock.Stream, h2c bool) (isHTTP2 bool) {
-	c := &client1{server: s, idleSince: time.Now()}
+func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
+	c := &client1{server: s, conn: conn, idleSince: time.Now(), h2c: h2c}
 	c.init(stream)
-	c.x.init(s, c, &conn.peer)
-	defer c.x.watch.alarm.Stop()
-	stream.Conn.OnHangup(c.x.watch.hangup)
-	conn.onShutdown(stream.Conn.Nudge, func() { c.x.watch.stop(fault{shutDown, errShutDown}) })
+	c.watch.init(c)
+	workers := s.workers.of(&conn.peer)
+	c.resume = func() { workers.dispatch(c) }
+	stream.Conn.Deprioritize()
+	stream.Conn.OnHangup(c.watch.hangup)
+	conn.onShutdown(stream.Conn.Nudge, func() { c.watch.stop(fault{shutDown, errShutDown}) })
+	c.resume()
+}
 
-	feed := &headFeed{stream.Conn, c}
-	for c.awaitHead(false) {
-		if h2c && !c.served && string(c.head) == h2Preface {
-			stream.Conn.Unread(c.in.Buffered())
+// advance completes the exchange that has begun, if any, and then consumes and
+// returns the next request's head. Without one, it has parked, closed or handed
+// over the connection, which the caller must then leave alone.
+func (c *client1) advance(spare *[]http1.Field) []byte {
+	for reads := 0; ; reads++ {
+		if c.x != nil {
+			if c.x.park(&c.resume) {
+				return nil
+			}
+			c.complete(spare)
+		}
+		if c.closing {
+			c.close()
+			return nil
+		}
+		limits := &c.server.current.Load().limits
+		head, err := c.in.PeekHead(limits.MaxHeadBytes)
+		switch {
+		case err != nil:
+			c.refuse(fault{headTooLarge, err})
+		case head == nil:
+			if c.readOrPark(limits, reads > 0) {
+				return nil
+			}
+		case c.h2c && !c.served && string(head) == h2Preface:
+			c.stream.Conn.Unread(c.in.Buffered())
+			go c.server.serveHTTP2(c.conn, c.stream)
+			return nil
+		default:
+			if err := http1.CheckLineEnds(head); err != nil {
+				c.refuse(fault{badRequest, err})
+				break
+			}
+			c.in.Consume(len(head))
+			c.headSince = time.Time{}
+			return head
+		}
+	}
+}
+
+// readOrPark buffers more of a head, or parks, or decides to close.
+func (c *client1) readOrPark(limits *Limits, again bool) (parked bool) {
+	partial := len(c.in.Buffered()) > 0
+	if partial && c.headSince.IsZero() {
+		c.headSince = time.Now()
+	}
+	deadline := c.headDeadline(limits)
+	c.setReadDeadline(deadline)
+
+	var err error
+	if again && time.Now().After(deadline) {
+		err = os.ErrDeadlineExceeded // a client that never pauses is never parked
+	} else if err = c.in.TryFill(); sock.WouldBlock(err) {
+		if parked, err = c.stream.Conn.Park(&c.resume); parked {
 			return true
 		}
-		// This returns when the connection closes or parks; feed knows which.
-		_ = s.http1.ServeConn(feed)
-		if c.fed {
-			c.refuse(fault{badRequest, errMalformed})
-		}
-		// A parked connection holds on to no buffer and no old snapshot.
-		c.x.req, c.x.resp, c.x.scratch, c.x.progress = request{}, http1.Response{}, nil, progress{}
 	}
-	c.close()
+	if partial && sock.DeadlinePassed(err) {
+		c.refuse(fault{headTimeout, errSlowHead})
+	}
+	c.closing = err != nil
 	return false
 }
 
-// handle serves the request whose head fasthttp has parsed.
-func (c *client1) handle(h *fasthttp.RequestHeader) {
-	c.fed, c.served, c.closing = false, true, h.ConnectionClose()
-	c.x.req = request{method: h.Method(), target: h.RequestURI(), host: h.Host(), protocol: http11, fields: c.x.req.fields[:0]}
-	c.setReadDeadline(time.Time{})
-	c.serve(c.readRequest(h))
+func (c *client1) headDeadline(limits *Limits) time.Time {
+	switch {
+	case !c.headSince.IsZero():
+		return c.headSince.Add(limits.HeadTimeout)
+	case c.server.closing.Load():
+		return c.idleSince.Add(closeGrace)
+	case !c.served:
+		return c.idleSince.Add(limits.HeadTimeout)
+	}
+	return c.idleSince.Add(limits.IdleTimeout)
 }
 
-// serve runs the exchange, and decides what becomes of the connection.
-func (c *client1) serve(refusal fault) {
-	askedToClose := c.closing && !refusal.failed()
-	c.closing = c.closing || refusal.failed()
-	c.x.serve(refusal)
+func (c *client1) setReadDeadline(t time.Time) {
+	_ = c.stream.Conn.SetReadDeadline(t)
+	if c.stream.TLS != nil {
+		c.allowWriting(t) // a read may have to answer a key update
+	}
+}
 
-	c.idleSince = c.x.end
+var exchanges = sync.Pool{New: func() any { return new(exchange) }}
+
+func (c *client1) newExchange() *exchange {
+	x := exchanges.Get().(*exchange)
+	x.server, x.client, x.peer, x.watch = c.server, c, &c.conn.peer, &c.watch
+	x.req = request{protocol: http11, fields: x.req.fields[:0]}
+	c.x = x
+	return x
+}
+
+// refuse begins the answer to a head that cannot be read.
+func (c *client1) refuse(f fault) {
+	c.closing = true
+	c.newExchange().begin(f)
+}
+
+// complete ends the exchange, and decides what becomes of the connection. The
+// response's fields go in the worker's spare list, which is in the cache.
+func (c *client1) complete(spare *[]http1.Field) {
+	x := c.x
+	x.resp.Fields = *spare
+	x.complete()
+	*spare, x.resp.Fields = x.resp.Fields, nil
+
+	c.idleSince = x.end
 	switch {
-	case c.x.aborted && c.unframed:
+	case x.aborted && c.unframed:
 		c.closing, c.ending = true, endReset
-	case c.x.aborted:
+	case x.aborted:
 		c.closing, c.ending = true, endAbort
-	case c.x.status == http.StatusSwitchingProtocols:
+	case x.status == http.StatusSwitchingProtocols:
 		c.closing = true
-	case askedToClose && c.bodyTaken() && len(c.in.Buffered()) == 0:
-	case c.closing || c.x.watch.fault().failed():
+	case c.wantsClose && c.bodyTaken() && len(c.in.Buffered()) == 0:
+	case c.closing || c.watch.fault().failed():
 		c.closing, c.ending = true, endLinger
-	case c.x.fault.failed():
+	case x.fault.failed():
 		c.allowWriting(time.Time{})
 	}
-}
-
-// readRequest completes x.req, with the checks that fasthttp leaves out.
-func (c *client1) readRequest(h *fasthttp.RequestHeader) fault {
-	r := &c.x.req
-	if !h.IsHTTP11() {
-		if r.protocol = http10; string(h.Protocol()) != http10 {
-			return fault{badVersion, errVersion}
-		}
-	}
-	var err error
-	if r.fields, err = http1.ParseFields(r.fields, h.RawHeaders()); errors.Is(err, http1.ErrTooManyFields) {
-		return fault{headTooLarge, err}
-	} else if err != nil {
-		return fault{badRequest, err}
-	}
-	framing, err := http1.ReadFraming(r.fields, h.IsHTTP11())
-	if err != nil {
-		return fault{badRequest, err}
-	}
-	c.closing = c.closing || framing.Close
-
-	switch r.length = framing.Length; {
-	case r.length == 0 || r.length == http1.UntilClose:
-		c.in.Release()
-		if framing.Upgrade && h.IsHTTP11() && mayUpgrade(r.fields) {
-			r.tunnel = &c.wire
-		}
-	case r.length > 0 && r.length <= int64(len(c.in.Buffered())):
-		r.whole = c.in.Buffered()[:r.length]
-		c.in.Consume(len(r.whole))
-	default:
-		c.body.Reset(&c.in, r.length)
-		r.stream = &c.body
-	}
-	return fault{}
-}
-
-// mayUpgrade reports whether the fields name a protocol, and none that is HTTP:
-// inside such a tunnel, requests would pass no route and no rule.
-func mayUpgrade(fields []http1.Field) (named bool) {
-	for _, f := range fields {
-		if f.Kind != http1.Upgrade {
-			continue
-		}
-		for list := f.Value; len(list) > 0; named = true {
-			var protocol []byte
-			protocol, list = http1.NextItem(list, ',')
-			name, _, _ := bytes.Cut(protocol, []byte("/"))
-			for _, refused := range []string{"h2c", "h2", "http", "tls"} {
-				if http1.EqualLower(name, refused) {
-					return false
-				}
-			}
-		}
-	}
-	return named
-}
-
-// refuse answers a head that cannot be read, and ends the connection.
-func (c *client1) refuse(f fault) {
-	if c.fed = false; !c.closing {
-		c.x.req = request{protocol: http11}
-		c.serve(f)
-	}
+	c.x = nil
+	exchanges.Put(x)
 }
 
 func (c *client1) inform(head *http1.Response) error {
@@ -225,7 +239,7 @@ func (c *client1) respond(head *http1.Response, hasBody bool) sink {
 // faultEndsConnection reports whether the bytes that follow cannot be trusted to
 // be a request, or the watchdog has interrupted the connection.
 func (c *client1) faultEndsConnection() bool {
-	return c.x.fault.reason == badRequest || c.x.fault.reason == badMethod || c.x.watch.fault().failed()
+	return c.x.fault.reason == badRequest || c.x.fault.reason == badMethod || c.watch.fault().failed()
 }
 
 // bodyTaken reports whether the next byte from the client starts a request.
@@ -239,6 +253,8 @@ func (c *client1) allowWriting(until time.Time) { _ = c.stream.Conn.SetWriteDead
 
 // close ends the connection in the way that its last response calls for.
 func (c *client1) close() {
+	defer c.server.release(c.conn)
+	c.watch.alarm.Stop()
 	c.out.Discard()
 	switch c.ending {
 	case endClean:

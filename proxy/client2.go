@@ -37,6 +37,8 @@ var errShortBody = errors.New("the body does not have its Content-Length")
 // serveHTTP2 serves a connection that speaks HTTP/2, until it closes. Each has
 // a server of its own, which gives it the current limits and its own shutdown.
 func (s *Server) serveHTTP2(conn *connection, stream sock.Stream) {
+	defer s.recoverConnection(conn)
+	defer s.release(conn)
 	limits := s.current.Load().limits
 	listener := &singleListener{conn: stream.Conn, addr: stream.Conn.LocalAddr(), closed: make(chan struct{})}
 	protocols := new(http.Protocols)
@@ -135,23 +137,26 @@ type client2 struct {
 	control *http.ResponseController
 	r       *http.Request
 	content *readerBody
+	watch   watchdog
 	x       exchange
 }
 
 func (s *Server) handleHTTP2(p *peer, w http.ResponseWriter, r *http.Request) {
 	c := &client2{w: w, control: http.NewResponseController(w), r: r}
-	c.x.init(s, c, p)
-	defer c.x.watch.alarm.Stop()
+	c.watch.init(c)
+	c.x.server, c.x.client, c.x.peer, c.x.watch = s, c, p, &c.watch
+	defer c.watch.alarm.Stop()
 	defer context.AfterFunc(r.Context(), func() {
 		f := fault{clientClosed, errClientLeft}
 		if context.Cause(r.Context()) == errShutDown { //nolint:errorlint // the cause is never wrapped
 			f = fault{shutDown, errShutDown}
 		}
-		c.x.watch.hangup() // in case the exchange has not begun
-		c.x.watch.stop(f)
+		c.watch.hangup() // in case the exchange has not begun
+		c.watch.stop(f)
 	})()
 
-	c.x.serve(c.readRequest())
+	c.x.begin(c.readRequest())
+	c.x.complete()
 	if c.x.aborted {
 		panic(http.ErrAbortHandler) // resets the stream
 	}
@@ -270,7 +275,7 @@ func (c *client2) stopReading() {
 
 // stopWriting resets the stream, so it spares one that can still be answered.
 func (c *client2) stopWriting() {
-	if c.x.watch.answered.Load() {
+	if c.watch.answered.Load() {
 		c.allowWriting(sock.Past)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"log"
 	"net/http"
 	"net/http/httptest"
 
@@ -20,7 +19,7 @@ func Example() {
 
 	key, err := proxy.ParseKeySource("query:user")
 	if err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 	server, err := proxy.New(proxy.Options{
 		Listeners: []proxy.Listener{{Address: "127.0.0.1:0"}},
@@ -31,15 +30,15 @@ func Example() {
 		}},
 	})
 	if err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 	if err := server.Start(); err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 
 	resp, err := http.Get(fmt.Sprintf("http://%s/?user=world", server.Addrs()[0]))
 	if err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 	body, _ := io.ReadAll(resp.Body)
 	resp.Body.Close()

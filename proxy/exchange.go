@@ -30,17 +30,18 @@ type client interface {
 	allowWriting(until time.Time)
 }
 
-// exchange carries one request to a backend and its response back. An HTTP/1
-// connection reuses one for all its requests, so that none allocates.
+// exchange carries one request to a backend and its response back. Those of
+// HTTP/1 clients are pooled, with their slices, so that no request allocates.
 type exchange struct {
 	server *Server
 	client client
 	peer   *peer
-	watch  watchdog
+	watch  *watchdog
 	pick   balancer.Pick
 
 	req     request
 	resp    http1.Response
+	head    []byte // holds the bytes of an HTTP/1 request's head
 	scratch []byte // holds the values computed for this request
 	progress
 }
@@ -52,13 +53,14 @@ type progress struct {
 	route    *route
 	origin   origin
 	key      []byte
-	logged   loggedRequest
+	logged   *loggedRequest // nil without an access log
 
-	backend  *backend
-	attempts int
-	upstream upstream
-	reused   bool // the attempt went out on a connection that had been idle
-	upload   *upload
+	backend   *backend
+	attempts  int
+	exhausted bool // no backend is left to try
+	upstream  upstream
+	reused    bool // the attempt went out on a connection that had been idle
+	upload    *upload
 
 	status  int   // of the final response, once it has begun
 	sent    int64 // bytes of its body
@@ -68,37 +70,61 @@ type progress struct {
 	end     time.Time
 }
 
-func (x *exchange) init(s *Server, c client, p *peer) {
-	x.server, x.client, x.peer = s, c, p
-	x.watch.init(c)
-}
-
-// serve answers x.req, or refuses it if the front end has found it at fault.
-func (x *exchange) serve(refusal fault) {
+// begin routes x.req and sends it on, unless the front end has found it at
+// fault. A call of complete must follow.
+func (x *exchange) begin(refusal fault) {
 	x.progress = progress{start: time.Now(), snapshot: x.server.current.Load()}
 	x.scratch = x.scratch[:0]
 	x.origin.text = x.peer.text
-	defer x.finish()
-
 	x.watch.begin()
-	if x.fault = refusal; !x.fault.failed() {
-		x.fault = x.forward()
+	defer x.recover()
+
+	if x.fault = refusal; x.fault.failed() {
+		return
+	}
+	if x.fault = x.admit(); x.fault.failed() {
+		return
+	}
+	pool := x.route.pool
+	pool.balancer.Pick(&x.pick, x.key, x.start)
+	pool.budget.earn(pool.Retry.Budget)
+	x.rewriteRequest()
+	x.fault = x.sendToNext(fault{noBackend, errNoBackend})
+}
+
+// park reports whether the exchange now waits for its backend's first bytes
+// without a goroutine; see sock.Conn.Park.
+func (x *exchange) park(resume *func()) bool {
+	conn, ok := x.upstream.(*backendConn)
+	if !ok || x.fault.failed() {
+		return false
+	}
+	parked, _ := conn.stream.Conn.Park(resume) // a read will meet any error
+	return parked
+}
+
+// complete answers the client, with the backend's response if there is one.
+func (x *exchange) complete() {
+	defer x.finish()
+	defer x.recover()
+	if x.backend != nil && x.fault.reason != internalError {
+		x.fault = x.awaitFinal(x.fault)
+	}
+	switch {
+	case x.fault.failed():
+	case x.resp.Status == http.StatusSwitchingProtocols:
+		x.fault = x.tunnel()
+	default:
+		x.fault = x.relayResponse()
 	}
 }
 
-func (x *exchange) forward() fault {
-	if f := x.admit(); f.failed() {
-		return f
+// recover, deferred, makes a panic the fault of this request alone.
+func (x *exchange) recover() {
+	if value := recover(); value != nil {
+		x.server.recovered(value, debug.Stack())
+		x.fault = fault{internalError, fmt.Errorf("panic: %v", value)}
 	}
-	x.route.pool.balancer.Pick(&x.pick, x.key, x.start)
-	x.rewriteRequest()
-	if f := x.roundTrip(); f.failed() {
-		return f
-	}
-	if x.resp.Status == http.StatusSwitchingProtocols {
-		return x.tunnel()
-	}
-	return x.relayResponse()
 }
 
 // admit finds the request's route, its client and its key.
@@ -108,7 +134,7 @@ func (x *exchange) admit() (f fault) {
 	}
 	x.findOrigin()
 	if x.snapshot.accessLog.on() {
-		x.logged = loggedRequest{x.req.host, x.req.target, x.req.field("referer"), x.req.field("user-agent")}
+		x.logged = &loggedRequest{x.req.host, x.req.target, x.req.field("referer"), x.req.field("user-agent")}
 	}
 	if x.route, f = x.snapshot.routes.find(x.req.host, x.req.target); f.failed() {
 		return f
@@ -140,7 +166,7 @@ func (x *exchange) relayResponse() fault {
 	x.resp.Fields = x.route.responseRules.apply(endToEnd(x.resp.Fields))
 	x.status = x.resp.Status
 	var end relayEnd
-	x.sent, end = relay(x.client.respond(&x.resp, hasBody), content, &x.route.responseRules, &x.watch)
+	x.sent, end = relay(x.client.respond(&x.resp, hasBody), content, &x.route.responseRules, x.watch)
 	x.releaseUpstream(content.Done())
 
 	switch {
@@ -154,10 +180,6 @@ func (x *exchange) relayResponse() fault {
 
 // finish runs at the end of every request, even one that panicked.
 func (x *exchange) finish() {
-	if value := recover(); value != nil {
-		x.server.recovered(value, debug.Stack())
-		x.fault = fault{internalError, fmt.Errorf("panic: %v", value)}
-	}
 	x.releaseUpstream(false)
 	x.pick.Done()
 	x.watch.end()

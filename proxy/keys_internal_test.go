@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 	"unicode"
@@ -136,7 +137,7 @@ func FuzzLogText(f *testing.F) {
 		if bytes.Count(quoted, []byte(`"`)) != 2 {
 			t.Fatalf("%s is not one field", quoted)
 		}
-		if both := append(inJSON, quoted...); !utf8.Valid(both) || bytes.ContainsFunc(both, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		if both := slices.Concat(inJSON, quoted); !utf8.Valid(both) || bytes.ContainsFunc(both, func(r rune) bool { return !unicode.IsPrint(r) }) {
 			t.Fatalf("%q is not printable", both)
 		}
 	})

@@ -69,24 +69,36 @@ func acceptOne(listener *net.TCPListener) (*sock.Conn, error) {
 	return sock.Adopt(tcp)
 }
 
+// serveConnection takes c as far as its protocol.
 func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config) {
-	defer func() {
-		if value := recover(); value != nil {
-			s.recovered(value, debug.Stack())
-		}
-		_ = c.conn.Close()
-		s.conns.remove(c)
-	}()
+	defer s.recoverConnection(c)
 	c.peer.setAddr(c.conn.RemoteAddr())
 	stream, h2c, f := s.greet(c, listener, secure)
 	switch {
-	case errors.Is(f.cause, io.EOF):
-		// A TCP health check connects and leaves.
 	case f.failed():
-		s.refuse(f, c.peer.text)
-	case stream.TLS != nil && stream.TLS.ConnectionState().NegotiatedProtocol == HTTP2.alpn(),
-		s.serveHTTP1(c, stream, h2c):
+		// A TCP health check connects and leaves.
+		if !errors.Is(f.cause, io.EOF) {
+			s.refuse(f, c.peer.text)
+		}
+		s.release(c)
+	case stream.TLS != nil && stream.TLS.ConnectionState().NegotiatedProtocol == HTTP2.alpn():
 		s.serveHTTP2(c, stream)
+	default:
+		s.startHTTP1(c, stream, h2c)
+	}
+}
+
+// release is the end of every connection.
+func (s *Server) release(c *connection) {
+	_ = c.conn.Close()
+	s.conns.remove(c)
+}
+
+// recoverConnection, deferred, makes a panic cost only c.
+func (s *Server) recoverConnection(c *connection) {
+	if value := recover(); value != nil {
+		s.recovered(value, debug.Stack())
+		s.release(c)
 	}
 }
 

@@ -91,7 +91,7 @@ type poolChange struct {
 	found     []endpoint
 	lookupErr error
 
-	membership
+	planned        membership
 	commitBalancer func() // nil for a new pool
 }
 
@@ -124,9 +124,9 @@ func (c *poolChange) prepare(log *slog.Logger) (err error) {
 	if !c.lookedUp {
 		c.found = c.discovered
 	}
-	c.membership = c.plan(c.found)
+	c.planned = c.plan(c.found)
 	options := c.Balancer
-	options.Backends, options.Logger = c.members, log
+	options.Backends, options.Logger = c.planned.members, log
 	if c.balancer == nil {
 		c.balancer, err = balancer.New(options)
 	} else {
@@ -139,7 +139,7 @@ func (c *poolChange) commit() {
 	if c.commitBalancer != nil {
 		c.commitBalancer()
 	}
-	c.install(c.membership.backends)
+	c.install(c.planned.backends)
 	if c.lookedUp {
 		c.noteLookup(c.found, c.lookupErr)
 	}

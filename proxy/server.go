@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -25,6 +26,7 @@ type Server struct {
 
 	log         *slog.Logger
 	http1       *fasthttp.Server
+	workers     workerPools
 	conns       connections
 	counters    serverCounters
 	faultLog    faultLog
@@ -36,11 +38,12 @@ type Server struct {
 
 	// control guards the fields below, and the membership and health of pools.
 	// Requests never take it.
-	control   sync.Mutex
-	started   bool
-	listeners []*net.TCPListener
+	control     sync.Mutex
+	started     bool
+	listeners   []*net.TCPListener
+	stopWorkers context.CancelFunc
 
-	background sync.WaitGroup // every goroutine but the connections'
+	background sync.WaitGroup // every goroutine that does not serve a client
 }
 
 // New returns a Server that is ready to Start, or an *OptionError. It opens the
@@ -53,6 +56,7 @@ func New(o Options) (*Server, error) {
 	s := &Server{log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
 	s.accessLines = &lineQueue{log: s.log}
 	s.conns.init()
+	s.workers, s.stopWorkers = make(workerPools, (runtime.GOMAXPROCS(0)+1)/2), func() {}
 	if err := s.Reload(o); err != nil {
 		return nil, err
 	}
@@ -81,6 +85,9 @@ func (s *Server) Start() error {
 		s.listeners = append(s.listeners, listener.(*net.TCPListener))
 	}
 	s.started = true
+	var ctx context.Context
+	ctx, s.stopWorkers = context.WithCancel(context.Background())
+	s.background.Go(func() { s.workers.tend(ctx) })
 	for _, p := range current.pools {
 		p.start()
 	}
@@ -141,6 +148,7 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 	}
 	s.control.Lock()
 	stopPools(s.current.Load(), nil)
+	s.stopWorkers()
 	s.control.Unlock()
 	s.background.Wait()
 	s.accessLines.close()

@@ -47,7 +47,7 @@ func (x *exchange) pump(dst, src *wire, readFault, writeFault reason) int64 {
 		}
 	}()
 	src.body.Reset(&src.in, http1.UntilClose)
-	moved, end := relay(&dst.out, &src.body, new(headerRules), &x.watch)
+	moved, end := relay(&dst.out, &src.body, new(headerRules), x.watch)
 	switch {
 	case end.readErr != nil:
 		x.watch.stop(fault{readFault, end.readErr})

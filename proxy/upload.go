@@ -49,7 +49,7 @@ func (u *upload) run(x *exchange, dst sink) {
 			x.watch.stop(fault{internalError, errPanic})
 		}
 	}()
-	_, u.end = relay(dst, u, &u.route.requestRules, &x.watch)
+	_, u.end = relay(dst, u, &u.route.requestRules, x.watch)
 
 	var netErr net.Error
 	switch err := u.end.readErr; {

@@ -14,12 +14,14 @@ import (
 type backendConn struct {
 	wire
 	backend *backend
+	private bool // it may be logged in as one client
 	sendErr error
 	sweeps  int // that have found it idle
 }
 
 func (c *backendConn) send(x *exchange) {
 	r := &x.req
+	c.private = r.authenticatesConnection()
 	c.out.RequestLine(r.method, r.target)
 	if len(r.host) > 0 {
 		c.out.Line("Host: ", r.host)
@@ -71,7 +73,7 @@ func (c *backendConn) content(length int64) body {
 func (c *backendConn) abort() { _ = c.stream.Conn.Close() }
 
 func (c *backendConn) release(x *exchange, complete bool) {
-	reusable := complete && !x.resp.Close && c.sendErr == nil && !c.body.EndsByClose() && !x.req.authenticatesConnection()
+	reusable := complete && !x.resp.Close && c.sendErr == nil && !c.body.EndsByClose() && !c.private
 	if u := x.upload; u != nil && x.req.stream != nil {
 		_ = c.stream.Conn.SetWriteDeadline(sock.Past)
 		u.join(x)

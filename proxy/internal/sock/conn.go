@@ -32,13 +32,15 @@ func (wouldBlock) Temporary() bool { return true }
 // Conn is a net.Conn for one reader and one writer at a time. Its deadlines
 // end waits only: an operation that can proceed at once ignores them.
 type Conn struct {
-	readable gate
-	noWait   bool   // Read acts as TryRead; the reader's own
-	unread   []byte // served before the socket; the reader's own
-	closed   atomic.Bool
-	hungUp   atomic.Bool
+	// What every read touches comes first.
+	closed  atomic.Bool
+	patient atomic.Bool
+	noWait  bool   // Read acts as TryRead; the reader's own
+	unread  []byte // served before the socket; the reader's own
 	system
+	readable gate
 
+	hungUp        atomic.Bool
 	onHangup      atomic.Pointer[func()]
 	local, remote net.Addr
 }
@@ -97,8 +99,29 @@ func (c *Conn) WaitRead() error {
 	return c.readable.wait(&c.closed)
 }
 
-// Nudge makes the current or next WaitRead return, and the TryRead after it
-// ask the kernel. Any goroutine may call it.
+// Deprioritize marks a connection whose bytes, when it is parked, bring new work.
+// Under load it then lets connections with work in progress go first.
+func (c *Conn) Deprioritize() { c.patient.Store(true) }
+
+// Park is WaitRead without a goroutine. If it reports true, the caller must leave
+// the connection alone: *resume, which must not block, will be called once to
+// carry on. Otherwise err is what WaitRead would have returned at once.
+func (c *Conn) Park(resume *func()) (parked bool, err error) {
+	if len(c.unread) > 0 {
+		return false, nil
+	}
+	if over, err := c.readable.poll(&c.closed); over {
+		return false, err
+	}
+	c.readable.parked.Store(resume)
+	if over, _ := c.readable.poll(&c.closed); over {
+		c.readable.poke() // the event came in between
+	}
+	return true, nil
+}
+
+// Nudge ends the current or next WaitRead or Park, and makes the TryRead after
+// it ask the kernel. Any goroutine may call it.
 func (c *Conn) Nudge() { c.readable.signal() }
 
 // Unread puts a copy of p back, to be read first.
@@ -159,6 +182,7 @@ func (c *Conn) SetReadDeadline(t time.Time) error {
 // signal is harmless: the system call that follows finds nothing to do.
 type gate struct {
 	ready    atomic.Bool
+	parked   atomic.Pointer[func()] // called in place of a send on wake
 	wake     chan struct{}
 	deadline alarm.Alarm
 }
@@ -174,6 +198,12 @@ func (g *gate) signal() {
 }
 
 func (g *gate) poke() {
+	if g.parked.Load() != nil {
+		if resume := g.parked.Swap(nil); resume != nil {
+			(*resume)()
+			return
+		}
+	}
 	select {
 	case g.wake <- struct{}{}:
 	default:
@@ -184,15 +214,23 @@ func (g *gate) poke() {
 // during the call is not lost.
 func (g *gate) take() bool { return g.ready.Load() && g.ready.Swap(false) }
 
+// poll reports whether a wait would be over, and how.
+func (g *gate) poll(closed *atomic.Bool) (over bool, err error) {
+	switch {
+	case closed.Load():
+		return true, net.ErrClosed
+	case g.ready.Load():
+		return true, nil
+	case g.deadline.Expired():
+		return true, os.ErrDeadlineExceeded
+	}
+	return false, nil
+}
+
 func (g *gate) wait(closed *atomic.Bool) error {
 	for {
-		switch {
-		case closed.Load():
-			return net.ErrClosed
-		case g.ready.Load():
-			return nil
-		case g.deadline.Expired():
-			return os.ErrDeadlineExceeded
+		if over, err := g.poll(closed); over {
+			return err
 		}
 		<-g.wake
 	}

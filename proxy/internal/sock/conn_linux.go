@@ -29,8 +29,10 @@ type system struct {
 	// empty: the end of the stream, an error or urgent data lies behind it.
 	thorough atomic.Bool
 
-	serial   int32 // tells this socket's events from an earlier owner's of fd
-	writable gate
+	serial   int32       // tells this socket's events from an earlier owner's of fd
+	queued   bool        // in its poller's waiting list; the poller's own
+	writable *gate       // apart, since it is seldom used
+	stalled  atomic.Bool // a write has had to wait for it
 }
 
 func (c *Conn) open(tcp *net.TCPConn) error {
@@ -47,6 +49,7 @@ func (c *Conn) open(tcp *net.TCPConn) error {
 	if dupErr != nil {
 		return os.NewSyscallError("fcntl", dupErr)
 	}
+	c.writable = new(gate)
 	c.writable.init()
 	if err := register(c); err != nil {
 		_ = unix.Close(c.fd)
@@ -114,6 +117,9 @@ func (c *Conn) retryWrite(errno syscall.Errno) error {
 	if errno != unix.EAGAIN {
 		return c.failure("write", errno)
 	}
+	if !c.stalled.Swap(true) {
+		return nil // notify has ignored writability until now
+	}
 	if err := c.writable.wait(&c.closed); err != nil {
 		return err
 	}
@@ -149,9 +155,8 @@ func (c *Conn) notify(events uint32) {
 	if events&(ended|unix.EPOLLPRI|unix.EPOLLIN) != 0 {
 		c.readable.signal()
 	}
-	// Nearly every event says "writable", and nearly no write has to wait, so
-	// the flag usually stands already.
-	if events&(ended|unix.EPOLLOUT) != 0 && !c.writable.ready.Load() {
+	// Nearly every event says "writable", and few connections ever care.
+	if events&(ended|unix.EPOLLOUT) != 0 && c.stalled.Load() {
 		c.writable.signal()
 	}
 	if events&ended != 0 {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -17,6 +18,9 @@ import (
 const (
 	eventBatch     = 512
 	coresPerPoller = 4
+
+	// minAdmitted is how many parked sockets a round wakes at least.
+	minAdmitted = 32
 
 	// The table of connections has room for descriptors below 2^24.
 	pageSize  = 1 << 12
@@ -100,10 +104,22 @@ func unregister(c *Conn) { slot(c.fd).Store(nil) }
 
 func slot(fd int) *atomic.Pointer[Conn] { return &table[fd/pageSize].Load()[fd%pageSize] }
 
+// poller wakes the goroutines of one epoll set's sockets.
+//
+// Work in progress goes first: parked sockets, which bring new work, are woken a few at a
+// time, with a look for other events in between. Under load that keeps few
+// requests in flight, so they need few backend connections and their state is
+// still in the cache when their responses come.
+type poller struct {
+	events  []unix.EpollEvent
+	waiting []*Conn // parked and readable; the oldest at next
+	next    int
+}
+
 func poll(raw syscall.RawConn) {
-	events := make([]unix.EpollEvent, eventBatch)
+	p := poller{events: make([]unix.EpollEvent, eventBatch)}
 	err := raw.Read(func(epoll uintptr) bool {
-		for dispatch(epoll, events) == len(events) {
+		for p.round(epoll) {
 			runtime.Gosched()
 		}
 		return false
@@ -111,17 +127,36 @@ func poll(raw syscall.RawConn) {
 	panic(fmt.Sprintf("sock: the runtime cannot wait for an epoll set: %v", err))
 }
 
-// dispatch hands out the events that are pending, and returns their number.
-func dispatch(epoll uintptr, events []unix.EpollEvent) int {
-	n, _, errno := syscall.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
+// round hands out pending events, and reports whether some are left.
+func (p *poller) round(epoll uintptr) (more bool) {
+	n, _, errno := syscall.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&p.events[0])), uintptr(len(p.events)), 0, 0, 0)
 	if errno != 0 {
 		// With no timeout the call is never interrupted.
 		panic(os.NewSyscallError("epoll_pwait", errno))
 	}
-	for _, event := range events[:n] {
-		if c := slot(int(event.Fd)).Load(); c != nil && c.serial == event.Pad {
+	woken := 0
+	for _, event := range p.events[:n] {
+		switch c := slot(int(event.Fd)).Load(); {
+		case c == nil || c.serial != event.Pad:
+		case event.Events&^unix.EPOLLOUT == unix.EPOLLIN && c.patient.Load() && c.readable.parked.Load() != nil:
+			if !c.queued {
+				c.queued, p.waiting = true, append(p.waiting, c)
+			}
+			c.notify(event.Events &^ unix.EPOLLIN)
+		default:
+			woken++
 			c.notify(event.Events)
 		}
 	}
-	return int(n)
+
+	// New work gets a share of the turns, so that busy streams cannot starve it.
+	admitted := p.waiting[p.next:min(p.next+max(minAdmitted, woken/4), len(p.waiting))]
+	for _, c := range admitted {
+		c.queued = false
+		c.readable.signal()
+	}
+	if p.next += len(admitted); p.next > len(p.waiting)/2 {
+		p.waiting, p.next = slices.Delete(p.waiting, 0, p.next), 0
+	}
+	return len(p.waiting) > 0 || int(n) == len(p.events)
 }

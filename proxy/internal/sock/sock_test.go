@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"testing"
 	"time"
 )
@@ -109,6 +110,33 @@ func TestConn_ReportsAHangupWithNobodyReading(t *testing.T) {
 	case <-left:
 	case <-time.After(30 * time.Second):
 		t.Fatal("no hangup was reported")
+	}
+}
+
+func TestConn_ParkResumesOnce(t *testing.T) {
+	for name, tc := range map[string]struct {
+		event func(*Conn, *net.TCPConn)
+		want  error
+	}{
+		"data":     {func(_ *Conn, far *net.TCPConn) { _, _ = far.Write([]byte("x")) }, nil},
+		"nudge":    {func(c *Conn, _ *net.TCPConn) { c.Nudge() }, nil},
+		"deadline": {func(c *Conn, _ *net.TCPConn) { _ = c.SetDeadline(Past) }, os.ErrDeadlineExceeded},
+		"close":    {func(c *Conn, _ *net.TCPConn) { c.Close() }, net.ErrClosed},
+	} {
+		t.Run(name, func(t *testing.T) {
+			conn, far := pair(t)
+			conn.Deprioritize()
+			resumed := make(chan struct{})
+			resume := func() { close(resumed) } // a second call would panic
+			if parked, err := conn.Park(&resume); !parked {
+				t.Fatalf("a quiet connection did not park: %v", err)
+			}
+			tc.event(conn, far)
+			<-resumed
+			if parked, err := conn.Park(&resume); parked || !errors.Is(err, tc.want) {
+				t.Errorf("then Park = %v, %v; want false, %v", parked, err, tc.want)
+			}
+		})
 	}
 }
 
