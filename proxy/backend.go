@@ -27,20 +27,21 @@ type link struct {
 // backend is a server and the connections to it. It lasts through reloads until
 // its address or link changes. Its weight is the balancer's business.
 type backend struct {
-	endpoint
-	link  link
-	tls   *tls.Config     // nil without TLS
-	http2 *http.Transport // nil for HTTP/1.1
-
+	// What every request touches comes first: in a large pool it is not in the cache.
+	http2    *http.Transport // nil for HTTP/1.1
+	failures atomic.Int32    // requests in a row without a response
+	retired  atomic.Bool     // its name may now be another server's
 	idle     idleConns
-	retired  atomic.Bool  // its name may now be another server's
-	failures atomic.Int32 // requests in a row without a response
-	probes   probeState
+
+	endpoint
+	link   link
+	tls    *tls.Config // nil without TLS
+	probes probeState
 }
 
 func newBackend(e endpoint, p *pool) *backend {
 	b := &backend{endpoint: e, link: p.link}
-	b.idle.limit = p.Connections.MaxIdle
+	b.idle.room = p.Connections.MaxIdle
 	if e.TLS {
 		b.tls = p.tls.Clone()
 		if b.tls.ServerName == "" {

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"slices"
 	"sync"
 	"time"
 )
@@ -12,9 +11,10 @@ const sweepInterval = time.Second
 // idleConns holds a backend's unused connections. The newest is taken first, so
 // that a surplus grows old and is closed.
 type idleConns struct {
-	mu    sync.Mutex
-	conns []*backendConn
-	limit int
+	mu     sync.Mutex
+	newest *backendConn // heads a list through their older fields
+	room   int
+	closed bool
 }
 
 // take returns a connection on which nothing has arrived, or nil. With
@@ -22,13 +22,12 @@ type idleConns struct {
 func (l *idleConns) take(askKernel bool) *backendConn {
 	for {
 		l.mu.Lock()
-		last := len(l.conns) - 1
-		if last < 0 {
+		c := l.newest
+		if c == nil {
 			l.mu.Unlock()
 			return nil
 		}
-		c := l.conns[last]
-		l.conns[last], l.conns = nil, l.conns[:last]
+		l.unlink(&l.newest)
 		l.mu.Unlock()
 
 		if askKernel {
@@ -44,14 +43,21 @@ func (l *idleConns) take(askKernel bool) *backendConn {
 func (l *idleConns) put(c *backendConn) {
 	c.sweeps = 0
 	l.mu.Lock()
-	room := len(l.conns) < l.limit
-	if room {
-		l.conns = append(l.conns, c)
+	kept := l.room > 0 && !l.closed
+	if kept {
+		c.older, l.newest = l.newest, c
+		l.room--
 	}
 	l.mu.Unlock()
-	if !room {
+	if !kept {
 		c.abort()
 	}
+}
+
+func (l *idleConns) unlink(place **backendConn) {
+	c := *place
+	*place, c.older = c.older, nil
+	l.room++
 }
 
 // sweep closes the connections that are unusable, or will have been idle for
@@ -59,20 +65,21 @@ func (l *idleConns) put(c *backendConn) {
 func (l *idleConns) sweep(timeout time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.conns = slices.DeleteFunc(l.conns, func(c *backendConn) bool {
-		c.sweeps++
-		spent := time.Duration(c.sweeps)*sweepInterval >= timeout || !c.quiet()
-		if spent {
-			c.abort()
+	for place := &l.newest; *place != nil; {
+		c := *place
+		if c.sweeps++; time.Duration(c.sweeps)*sweepInterval < timeout && c.quiet() {
+			place = &c.older
+			continue
 		}
-		return spent
-	})
+		l.unlink(place)
+		c.abort()
+	}
 }
 
 // close closes every connection, now and when it is put back.
 func (l *idleConns) close() {
 	l.mu.Lock()
-	l.limit = 0
+	l.closed = true
 	l.mu.Unlock()
 	l.sweep(0)
 }

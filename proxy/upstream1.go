@@ -16,7 +16,8 @@ type backendConn struct {
 	backend *backend
 	private bool // it may be logged in as one client
 	sendErr error
-	sweeps  int // that have found it idle
+	older   *backendConn // the next in the list of idle ones
+	sweeps  int          // that have found it idle
 }
 
 func (c *backendConn) send(x *exchange) {
