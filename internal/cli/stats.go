@@ -19,6 +19,9 @@ import (
 // noticeableSkew is the clock offset from which the fleet view mentions it.
 const noticeableSkew = 250 * time.Millisecond
 
+// sliverLength is more than a reseed on breach takes to follow the breach.
+const sliverLength = 3 * time.Second
+
 type statsCommand struct {
 	adminFlags
 	last bool
@@ -137,6 +140,9 @@ func (c *statsCommand) showWindows(w io.Writer, current stats.Window, history []
 	switch {
 	case c.last && len(history) == 0:
 		fmt.Fprintln(w, "No window has closed yet; this is the open one.")
+	case c.last && endsInBreachReseed(history):
+		fmt.Fprintln(w, "A reseed cut the last window short; this is the one before, which breached.")
+		current = history[len(history)-2]
 	case c.last:
 		current = history[len(history)-1]
 	case idle(current):
@@ -149,6 +155,17 @@ func (c *statsCommand) showWindows(w io.Writer, current stats.Window, history []
 		}
 	}
 	renderWindow(w, current)
+}
+
+// endsInBreachReseed reports whether the last window is only the moment between
+// a breach and the reseed that answered it.
+func endsInBreachReseed(history []stats.Window) bool {
+	if len(history) < 2 {
+		return false
+	}
+	before, last := history[len(history)-2], history[len(history)-1]
+	return last.ClosedBy == stats.CutReseed && last.Verdict != stats.Breach && last.End.Sub(last.Start) < sliverLength &&
+		before.Verdict == stats.Breach && before.SeedFingerprint == last.SeedFingerprint
 }
 
 func describeHistory(history []stats.Window) string {

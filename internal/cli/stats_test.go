@@ -1,9 +1,16 @@
 package cli
 
 import (
+	"fmt"
+	"slices"
+	"strings"
 	"testing"
+	"time"
 
+	"kwise/balancer"
 	"kwise/internal/admin"
+	"kwise/internal/testkit"
+	"kwise/stats"
 )
 
 func TestStatsChoosesAWindow(t *testing.T) {
@@ -21,6 +28,59 @@ func TestStatsChoosesAWindow(t *testing.T) {
 	expectCommand(t, stats+" --last", 0, "closed by reseed", "30 requests")
 	if web := commandJSON[admin.Stats](t, stats, 0).Pools["web"]; web.Current.Requests != 7 || web.History[0].Requests != 30 {
 		t.Errorf("got %+v", web)
+	}
+}
+
+func TestStatsLastShowsTheBreachBehindAReseed(t *testing.T) {
+	clock := testkit.NewClock(time.Unix(6000, 0))
+	pool, err := balancer.New(balancer.Options{
+		Secret: []byte("0123456789abcdef"), OnBreach: true, Now: clock.Now,
+		Backends: []balancer.Backend{{Name: "a"}, {Name: "b"}, {Name: "c"}},
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	sendToA := func(n int) {
+		var pick balancer.Pick
+		for i := 0; n > 0; i++ {
+			if key := fmt.Append(nil, i); pool.Explain(key).Home == "a" {
+				pool.Pick(&pick, key, clock.Now())
+				pick.Done()
+				n--
+			}
+		}
+	}
+	sendToA(300)
+	clock.Advance(time.Minute + 200*time.Millisecond)
+	sendToA(2)
+	pool.Tick()
+	report := pool.Report()
+	if len(report.History) != 2 || report.ReseedsTotal["breach"] != 1 {
+		t.Fatalf("want a breach and the window that its reseed cut, got %+v", report)
+	}
+
+	expect := func(what string, history []stats.Window, wantBreach bool) {
+		t.Helper()
+		var out strings.Builder
+		(&statsCommand{last: true}).showWindows(&out, report.Current, history)
+		for part, want := range map[string]bool{"which breached": wantBreach, "300 requests": wantBreach, "2 requests": !wantBreach} {
+			if strings.Contains(out.String(), part) != want {
+				t.Errorf("%s: want %q to be shown: %t, in\n%s", what, part, want, &out)
+			}
+		}
+	}
+	expect("a reseed on breach", report.History, true)
+	expect("no earlier window", report.History[1:], false)
+	for what, change := range map[string]func(before, last *stats.Window){
+		"closed by time": func(_, last *stats.Window) { last.ClosedBy = stats.CutTime },
+		"a breach too":   func(_, last *stats.Window) { last.Verdict = stats.Breach },
+		"a long window":  func(_, last *stats.Window) { last.End = last.Start.Add(sliverLength) },
+		"no breach":      func(before, _ *stats.Window) { before.Verdict = stats.HotKeys },
+		"another seed":   func(before, _ *stats.Window) { before.SeedFingerprint = "other" },
+	} {
+		history := slices.Clone(report.History)
+		change(&history[0], &history[1])
+		expect(what, history, false)
 	}
 }
 
