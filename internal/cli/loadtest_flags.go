@@ -57,10 +57,7 @@ func (f *loadtestFlags) register(cmd *cobra.Command) {
 	flags.BoolVar(&f.insecure, "insecure", false, "do not verify an https target")
 
 	flags.StringVar(&f.load.KeyIn, "key-in", "header:X-Key", "where the key goes: header:NAME, cookie:NAME, query:NAME, path or uri")
-	flags.StringVar((*string)(&f.distribution.Shape), "distribution", "zipf", "generated keys: uniform, sequential, zipf or hot")
-	flags.Uint64Var(&f.distribution.Keys, "keys", 100_000, "how many distinct keys can be generated")
-	flags.Float64Var(&f.distribution.Exponent, "exponent", 1, "skew of zipf, above 0")
-	flags.Float64Var(&f.distribution.HotShare, "hot-share", 0.5, "share of the requests that hot gives its one key")
+	addDistributionFlags(cmd, &f.distribution)
 	flags.Uint64Var(&f.seed, "seed", 1, "seed of the generated keys")
 	flags.StringVar(&f.trace, "trace", "", "replay the keys of this list or access log `file`, plain or gzip; - is standard input")
 	flags.StringVar((*string)(&f.traceOptions.Format), "trace-format", "auto", "auto, list, combined or json")
@@ -84,36 +81,29 @@ func (f *loadtestFlags) register(cmd *cobra.Command) {
 func (f *loadtestFlags) check(cmd *cobra.Command, hasURL bool) error {
 	given := cmd.Flags().Changed
 	shape := keys.Shape(strings.ToLower(string(f.distribution.Shape)))
-	for _, rule := range []struct {
-		broken bool
-		flags  string
-		reason string
-	}{
-		{hasURL, "backends reply-bytes backend-delay backend-stall", "is for the built-in backends: leave out the URL"},
-		{!hasURL, "admin token-file pool ca-file insecure", "needs a URL"},
-		{f.admin == "", "token-file pool", "needs --admin"},
-		{hasURL && f.admin == "", "max-imbalance fail-on-breach", "needs --admin"},
-		{f.insecure, "ca-file", "cannot be combined with --insecure"},
-		{given("trace"), "distribution keys exponent hot-share seed", "is for generated keys, and cannot be combined with --trace"},
-		{!given("trace"), "trace-format trace-field", "needs --trace"},
-		{f.trace == "", "trace", "needs a file, or - for standard input"},
-		{shape != keys.Zipf, "exponent", "needs --distribution zipf"},
-		{shape != keys.Hot, "hot-share", "needs --distribution hot"},
-		{f.load.Connections <= 0, "connections", "must be above 0"},
-		{f.load.Duration <= 0, "duration", "must be above 0"},
-		{f.load.Requests <= 0, "requests", "must be above 0"},
-		{f.load.Timeout <= 0, "timeout", "must be above 0"},
-		{f.stall < 0, "backend-stall", "cannot be negative"},
-		{f.thresholds.p99 <= 0, "max-p99", "must be above 0"},
-		{!(f.thresholds.errorRate >= 0 && f.thresholds.errorRate <= 1), "max-error-rate", "is a share from 0 to 1"},
-		{!(f.thresholds.rate > 0 && f.thresholds.rate <= 1e9), "min-rate", "must be above 0 and at most 1e9"},
-		{!(f.thresholds.imbalance >= 1 && f.thresholds.imbalance <= 1e9), "max-imbalance", "is a multiple of the mean, from 1 to 1e9"},
-	} {
-		for name := range strings.FieldsSeq(rule.flags) {
-			if rule.broken && given(name) {
-				return fmt.Errorf("--%s %s", name, rule.reason)
-			}
-		}
+	err := checkFlags(given, []flagRule{
+		{"backends reply-bytes backend-delay backend-stall", hasURL, "is for the built-in backends: leave out the URL"},
+		{"admin token-file pool ca-file insecure", !hasURL, "needs a URL"},
+		{"token-file pool", f.admin == "", "needs --admin"},
+		{"max-imbalance fail-on-breach", hasURL && f.admin == "", "needs --admin"},
+		{"ca-file", f.insecure, "cannot be combined with --insecure"},
+		{"distribution keys exponent hot-share seed", given("trace"), "is for generated keys, and cannot be combined with --trace"},
+		{"trace-format trace-field", !given("trace"), "needs --trace"},
+		{"trace", f.trace == "", "needs a file, or - for standard input"},
+		{"exponent", shape != keys.Zipf, "needs --distribution zipf"},
+		{"hot-share", shape != keys.Hot, "needs --distribution hot"},
+		{"connections", f.load.Connections <= 0, "must be above 0"},
+		{"duration", f.load.Duration <= 0, "must be above 0"},
+		{"requests", f.load.Requests <= 0, "must be above 0"},
+		{"timeout", f.load.Timeout <= 0, "must be above 0"},
+		{"backend-stall", f.stall < 0, "cannot be negative"},
+		{"max-p99", f.thresholds.p99 <= 0, "must be above 0"},
+		{"max-error-rate", !(f.thresholds.errorRate >= 0 && f.thresholds.errorRate <= 1), "is a share from 0 to 1"},
+		{"min-rate", !(f.thresholds.rate > 0 && f.thresholds.rate <= 1e9), "must be above 0 and at most 1e9"},
+		{"max-imbalance", !(f.thresholds.imbalance >= 1 && f.thresholds.imbalance <= 1e9), "is a multiple of the mean, from 1 to 1e9"},
+	})
+	if err != nil {
+		return err
 	}
 	if !given("duration") && (given("requests") || given("trace")) {
 		f.load.Duration = finiteRunLimit

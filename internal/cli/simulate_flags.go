@@ -64,10 +64,7 @@ func (f *simulateFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.trace, "trace", "", "take the keys from this list or access log `file`, plain or gzip; - is standard input")
 	flags.StringVar((*string)(&f.traceOptions.Format), "trace-format", "auto", "auto, list, combined or json")
 	flags.StringVar((*string)(&f.traceOptions.Field), "trace-field", "", "key, uri, path, ip or host (default: key in json, uri in combined)")
-	flags.StringVar((*string)(&f.distribution.Shape), "distribution", "zipf", "generated keys: uniform, sequential, zipf or hot")
-	flags.Uint64Var(&f.distribution.Keys, "keys", 100_000, "how many distinct keys can be generated")
-	flags.Float64Var(&f.distribution.Exponent, "exponent", 1, "skew of zipf, above 0")
-	flags.Float64Var(&f.distribution.HotShare, "hot-share", 0.5, "share of the requests that hot gives its one key")
+	addDistributionFlags(cmd, &f.distribution)
 	flags.Uint64VarP(&f.requests, "requests", "n", 0, "requests in the window (default: the whole trace, or 100000 generated)")
 
 	flags.IntVar(&f.seeds, "seeds", 1000, "how many seeds to try")
@@ -85,11 +82,7 @@ func (f *simulateFlags) register(cmd *cobra.Command) {
 // take for their default.
 func (f *simulateFlags) check() error {
 	shape := keys.Shape(strings.ToLower(string(f.distribution.Shape)))
-	for _, rule := range []struct {
-		flags  string
-		broken bool
-		reason string
-	}{
+	return checkFlags(f.given, []flagRule{
 		{"config", f.config == "", "needs a file"},
 		{"compare", f.compare == "", "needs a file"},
 		{"html", f.html == "" || f.html == "-", "needs a file"},
@@ -109,14 +102,7 @@ func (f *simulateFlags) check() error {
 		{"requests", f.requests < 1 || f.requests > simulate.MaxRequests, "must be from 1 to " + renderCount(simulate.MaxRequests)},
 		{"seeds", f.seeds < 1 || f.seeds > simulate.MaxSeeds, "must be from 1 to " + renderCount(simulate.MaxSeeds)},
 		{"timeout", f.timeout <= 0, "must be above 0"},
-	} {
-		if names := strings.Fields(rule.flags); rule.broken {
-			if i := slices.IndexFunc(names, f.given); i >= 0 {
-				return errors.New("--" + names[i] + " " + rule.reason)
-			}
-		}
-	}
-	return nil
+	})
 }
 
 // options returns valid options, and what the report should say of the configs.

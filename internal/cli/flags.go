@@ -1,0 +1,38 @@
+package cli
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"kwise/loadtest/keys"
+)
+
+// flagRule refuses some flags, if they are given, in a case where they are wrong.
+type flagRule struct {
+	flags  string // names, separated by spaces
+	broken bool
+	reason string // follows the flag's name in the error
+}
+
+// checkFlags returns an error for the first given flag that breaks a rule.
+func checkFlags(given func(flag string) bool, rules []flagRule) error {
+	for _, rule := range rules {
+		for name := range strings.FieldsSeq(rule.flags) {
+			if rule.broken && given(name) {
+				return fmt.Errorf("--%s %s", name, rule.reason)
+			}
+		}
+	}
+	return nil
+}
+
+// addDistributionFlags adds the flags that describe generated keys.
+func addDistributionFlags(cmd *cobra.Command, d *keys.Distribution) {
+	flags := cmd.Flags()
+	flags.StringVar((*string)(&d.Shape), "distribution", "zipf", "generated keys: uniform, sequential, zipf or hot")
+	flags.Uint64Var(&d.Keys, "keys", 100_000, "how many distinct keys can be generated")
+	flags.Float64Var(&d.Exponent, "exponent", 1, "skew of zipf, above 0")
+	flags.Float64Var(&d.HotShare, "hot-share", 0.5, "share of the requests that hot gives its one key")
+}
