@@ -14,9 +14,9 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// BackendHeader is the response field in which a Backend names itself. Run
+// backendHeader is the response field in which a Backend names itself. Run
 // counts responses by it, whichever server sets it.
-const BackendHeader = "X-Backend"
+const backendHeader = "X-Backend"
 
 // BackendOptions describes a Backend.
 type BackendOptions struct {
@@ -66,7 +66,7 @@ func StartBackend(o BackendOptions) (*Backend, error) {
 // Addr returns the address that the backend listens on.
 func (b *Backend) Addr() net.Addr { return b.addr }
 
-// Name returns what the backend puts in BackendHeader.
+// Name returns what the backend puts in the X-Backend field of its responses.
 func (b *Backend) Name() string { return b.name }
 
 // Requests returns how many requests have arrived.
@@ -120,7 +120,7 @@ func (b *Backend) serve(ctx *fasthttp.RequestCtx) {
 	if wait > 0 {
 		b.sleep(wait)
 	}
-	ctx.Response.Header.Set(BackendHeader, b.name)
+	ctx.Response.Header.Set(backendHeader, b.name)
 	ctx.Response.SetBodyRaw(b.body)
 }
 

@@ -112,7 +112,7 @@ func (c *client) exchange(ctx context.Context, now time.Time) outcome {
 		return failed(err)
 	}
 	header := &c.response.header
-	return outcome{status: header.StatusCode(), bodyBytes: size, backend: header.Peek(BackendHeader)}
+	return outcome{status: header.StatusCode(), bodyBytes: size, backend: header.Peek(backendHeader)}
 }
 
 func failed(err error) outcome {

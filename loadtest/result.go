@@ -39,7 +39,7 @@ type Result struct {
 	Errors     map[string]int64 `json:"errors"`
 	FirstError string           `json:"first_error,omitempty"`
 
-	// AnsweredBy counts responses by their BackendHeader.
+	// AnsweredBy counts responses by their X-Backend field.
 	AnsweredBy map[string]int64 `json:"answered_by"`
 }
 
