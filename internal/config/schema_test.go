@@ -209,9 +209,12 @@ func TestPublishedConfigsLoad(t *testing.T) {
 		manifest.Data["kwise.yaml"],
 		string(must(os.ReadFile("testdata/version1.yaml"))),
 	}
-	for _, page := range []string{"configuration", "deployment"} {
-		for _, m := range regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(must(os.ReadFile("../../docs/"+page+".md")), -1) {
-			configs = append(configs, string(m[1]))
+	sample := regexp.MustCompile("(?s)```yaml\n(.*?)```")
+	for _, page := range append(must(filepath.Glob("../../docs/*.md")), "../../README.md") {
+		for _, m := range sample.FindAllStringSubmatch(string(must(os.ReadFile(page))), -1) {
+			if !strings.HasPrefix(m[1], "scrape_configs:") { // that one is for Prometheus
+				configs = append(configs, m[1])
+			}
 		}
 	}
 	schema, dir := compileSchema(), folder(t)
