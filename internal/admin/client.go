@@ -58,9 +58,6 @@ func (c *Client) Validate() error {
 	return err
 }
 
-// Stats returns the whole report on every pool.
-func (c *Client) Stats(ctx context.Context) (Stats, error) { return c.PoolStats(ctx, "") }
-
 // PoolStats returns the whole report on one pool, or on all if pool is empty.
 func (c *Client) PoolStats(ctx context.Context, pool string) (Stats, error) {
 	return call[Stats](ctx, c, http.MethodGet, "stats", url.Values{"pool": {pool}})

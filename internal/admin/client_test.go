@@ -43,7 +43,7 @@ func TestClientErrorsNameTheCause(t *testing.T) {
 		{serve(t, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, 200, status{"ok"}) }), "", "is this the admin address?"},
 		{serve(t, http.RedirectHandler("http://"+elsewhere, http.StatusTemporaryRedirect).ServeHTTP), testToken, "status 307"},
 	} {
-		_, err := NewClient(c.address, c.token).Stats(t.Context())
+		_, err := NewClient(c.address, c.token).PoolStats(t.Context(), "")
 		wantError(t, err, c.address, c.want)
 	}
 	if followed.Load() {
@@ -55,7 +55,7 @@ func TestClientErrorsNameTheCause(t *testing.T) {
 		t.Errorf("got %v, want a StatusError of 404", err)
 	}
 	guarded.stop()
-	_, err = guarded.client.Stats(t.Context())
+	_, err = guarded.client.PoolStats(t.Context(), "")
 	wantError(t, err, "is kwise running")
 }
 

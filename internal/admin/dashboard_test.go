@@ -150,7 +150,7 @@ func figuresMatchStats(t *testing.T, b tab) {
 	must(r.client.SetDraining(t.Context(), "", "b1", true))
 	r.send(testkit.Zipf(2, 400, 500, 0.7)...)
 	b.await("#requests", "400")
-	report := must(r.client.Stats(t.Context())).Pools["web"]
+	report := must(r.client.PoolStats(t.Context(), "")).Pools["web"]
 	b.wantWindow(report.Current)
 	b.await("#health, #health-note", "2 of 3|1 draining")
 	b.await("#hash", report.Seed.Fingerprint)
