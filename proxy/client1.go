@@ -72,7 +72,7 @@ func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
 	c.resume = func() { workers.dispatch(c) }
 	stream.Conn.Deprioritize()
 	stream.Conn.OnHangup(c.watch.hangup)
-	conn.onShutdown(stream.Conn.Nudge, func() { c.watch.stop(fault{shutDown, errShutDown}) })
+	conn.onShutdown(stream.Conn.Nudge, c.watch.cutShort)
 	c.resume()
 }
 

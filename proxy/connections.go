@@ -20,8 +20,9 @@ type connection struct {
 
 	mu       sync.Mutex
 	draining bool
+	cutting  bool
 	drain    func() // asks for an end once nothing is in flight
-	cut      func() // stops what is in flight
+	cut      func() // stops what is in flight, and what begins later
 }
 
 // onShutdown sets what the protocol in use does at a shutdown. Neither function
@@ -31,6 +32,9 @@ func (c *connection) onShutdown(drain, cut func()) {
 	defer c.mu.Unlock()
 	if c.drain, c.cut = drain, cut; c.draining {
 		drain()
+	}
+	if c.cutting {
+		cut()
 	}
 }
 
@@ -45,7 +49,7 @@ func (c *connection) beginDrain() {
 func (c *connection) cutShort() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.cut != nil {
+	if c.cutting = true; c.cut != nil {
 		c.cut()
 	}
 }

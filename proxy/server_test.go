@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"math/rand/v2"
@@ -72,6 +73,34 @@ func TestShutdown_ClosesIdleConnectionsAndCutsTheRestAtItsDeadline(t *testing.T)
 	if rig.Reload(rig.options()) == nil || rig.Start() == nil {
 		t.Error("a server that was shut down reloaded or started")
 	}
+}
+
+func TestShutdown_CutsARequestThatBeginsAfterItsDeadline(t *testing.T) {
+	onPaths(t, []path{direct, {https, plain}}, func(t *testing.T, way path) {
+		rig := newRawRig(t, way)
+		waiting, server := rig.open(get)
+		server.head()
+		// Neither half a head nor a handshake is a request yet.
+		late, rest := rig.testProxy.dial().Conn, get
+		if way.front.secure() {
+			late = tls.Client(late, rig.pki.clientConfig())
+		} else {
+			_, err := io.WriteString(late, get[:1])
+			must(t, err)
+			rest = get[1:]
+		}
+		testkit.Eventually(t, "two connections", func() bool { return rig.Counters().Connections == 2 })
+
+		ctx, deadline := context.WithCancel(t.Context())
+		deadline()
+		done := make(chan error, 1)
+		go func() { done <- rig.Shutdown(ctx) }()
+		waiting.wantStatus(503)
+		_, _ = io.WriteString(late, rest) // a slow machine finds it closed
+		if err := receive(t, "the shutdown", done); !errors.Is(err, context.Canceled) {
+			t.Errorf("Shutdown = %v", err)
+		}
+	})
 }
 
 func TestStart_BindsAllListenersOrNone(t *testing.T) {

@@ -39,6 +39,7 @@ type watchdog struct {
 	mu       sync.Mutex
 	active   bool
 	tunnel   bool // a hangup is only a half-close
+	cut      bool // a shutdown's deadline has passed
 	stopped  fault
 	client   client
 	upstream aborter
@@ -53,6 +54,9 @@ func (w *watchdog) begin() {
 	w.answered.Store(false)
 	w.mu.Lock()
 	w.active, w.stopped = true, fault{}
+	if w.cut {
+		w.stopped = fault{shutDown, errShutDown}
+	}
 	w.mu.Unlock()
 }
 
@@ -144,6 +148,14 @@ func (w *watchdog) stop(f fault) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.stopLocked(f)
+}
+
+// cutShort stops the exchange for a shutdown, and any that begins later.
+func (w *watchdog) cutShort() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.cut = true
+	w.stopLocked(fault{shutDown, errShutDown})
 }
 
 func (w *watchdog) stopLocked(f fault) {
