@@ -129,6 +129,10 @@ func (c *client1) readOrPark(limits *Limits, again bool) (parked bool) {
 	if again && time.Now().After(deadline) {
 		err = os.ErrDeadlineExceeded // a client that never pauses is never parked
 	} else if err = c.in.TryFill(); sock.WouldBlock(err) {
+		if c.server.closing.Load() {
+			// The read may have used up the nudge of a shutdown that has just begun.
+			c.setReadDeadline(c.headDeadline(limits))
+		}
 		if parked, err = c.stream.Conn.Park(&c.resume); parked {
 			return true
 		}
