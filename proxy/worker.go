@@ -6,9 +6,9 @@ import (
 	"runtime/debug"
 	"time"
 
-	"kwise/proxy/internal/http1"
-
 	"github.com/valyala/fasthttp"
+
+	"kwise/proxy/internal/http1"
 )
 
 // newHTTP1Server returns the fasthttp server that parses HTTP/1 request heads and
@@ -96,7 +96,7 @@ func (w *worker) Read(p []byte) (int, error) {
 			w.client = nil
 		} else {
 			// Anything less would leave bytes of one client before another's.
-			if len(p) < len(head) {
+			if len(p) < w.server.http1.ReadBufferSize {
 				panic("fasthttp's buffer is not empty")
 			}
 			w.fed = true
