@@ -46,10 +46,12 @@ func FuzzClientBytes(f *testing.F) {
 	f.Fuzz(func(t *testing.T, input string) {
 		first := dialWire(t, p.addr)
 		// A refusal may close the connection early. An input that swallows the
-		// closing request leaves it open, and then the client gives up.
+		// closing request leaves it open, but only until the client stops sending.
 		_, _ = io.WriteString(first, input+request("GET /", "Connection: close"))
 		must(t, first.SetDeadline(time.Now().Add(50*time.Millisecond)))
 		_, _ = io.Copy(io.Discard, first.Conn)
+		_ = first.Conn.(*net.TCPConn).CloseWrite()
+		first.rest() // fails if the connection stays open
 		first.reset()
 
 		next := dialWire(t, p.addr)
