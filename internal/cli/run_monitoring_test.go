@@ -139,7 +139,7 @@ func TestPrometheusFeedsTheDashboardAndAlerts(t *testing.T) {
     discovery: {name: web.test., port: 1, resolver: "%s", timeout: 100ms}
 `, silentDNS.LocalAddr()))
 	saveFile(t, kwise.config, "nonsense")
-	kwise.signal(syscall.SIGHUP)
+	kwise.Signal(syscall.SIGHUP)
 
 	dir := t.TempDir()
 	rules, err := filepath.Abs(deployDir + "prometheus/alerts.yaml")
@@ -151,10 +151,10 @@ global: {scrape_interval: 1s, evaluation_interval: 1s}
 rule_files: [%q]
 scrape_configs: [{job_name: kwise, static_configs: [{targets: [%q]}]}]
 `, rules, kwise.admin))
-	server := startDaemon(t, exec.Command("prometheus", "--web.listen-address=127.0.0.1:0",
-		"--config.file="+filepath.Join(dir, "prometheus.yaml"), "--storage.tsdb.path="+filepath.Join(dir, "data")))
-	prometheus := server.await(1, `Listening on".* address=(\S+)\s`)
-	server.await(1, "Server is ready")
+	server := testkit.Start(t, nil, "prometheus", "--web.listen-address=127.0.0.1:0",
+		"--config.file="+filepath.Join(dir, "prometheus.yaml"), "--storage.tsdb.path="+filepath.Join(dir, "data"))
+	prometheus := server.Await(1, `Listening on".* address=(\S+)\s`)
+	server.Await(1, "Server is ready")
 
 	dashboard, selectors := dashboardQueries(t), alertSelectors(t)
 	if len(dashboard) == 0 || len(selectors) == 0 {

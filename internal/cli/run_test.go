@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -32,80 +31,16 @@ func init() {
 	}
 }
 
-// daemon is a process that a test started, with its output in a file.
-type daemon struct {
-	t      *testing.T
-	cmd    *exec.Cmd
-	output string
-	exited chan struct{}
-}
-
-func startDaemon(t *testing.T, cmd *exec.Cmd) *daemon {
+// startKwise runs a kwise command as a process of its own.
+func startKwise(t *testing.T, env []string, args ...string) *testkit.Process {
 	t.Helper()
-	d := &daemon{t, cmd, filepath.Join(t.TempDir(), "output"), make(chan struct{})}
-	out, err := os.Create(d.output)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer out.Close()
-	cmd.Stdout, cmd.Stderr = out, out
-	if err := cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
-	go func() {
-		_ = cmd.Wait() // exitStatus reports it
-		close(d.exited)
-	}()
-	t.Cleanup(func() {
-		_ = cmd.Process.Kill()
-		<-d.exited
-		if t.Failed() || strings.Contains(d.log(), "DATA RACE") {
-			t.Errorf("%s printed:\n%s", filepath.Base(cmd.Path), d.log())
-		}
-	})
-	return d
-}
-
-func (d *daemon) log() string {
-	data, _ := os.ReadFile(d.output)
-	return string(data)
-}
-
-// await returns the last group of pattern's nth match in the output.
-func (d *daemon) await(n int, pattern string) string {
-	d.t.Helper()
-	re := regexp.MustCompile(pattern)
-	var matches [][]string
-	testkit.Eventually(d.t, pattern, func() bool {
-		matches = re.FindAllStringSubmatch(d.log(), n)
-		return len(matches) == n
-	})
-	return matches[n-1][re.NumSubexp()]
-}
-
-func (d *daemon) signal(sig syscall.Signal) {
-	d.t.Helper()
-	if err := d.cmd.Process.Signal(sig); err != nil {
-		d.t.Fatal(err)
-	}
-}
-
-func (d *daemon) exitStatus() int {
-	d.t.Helper()
-	testkit.Eventually(d.t, "the process to exit", func() bool {
-		select {
-		case <-d.exited:
-			return true
-		default:
-			return false
-		}
-	})
-	return d.cmd.ProcessState.ExitCode()
+	return testkit.Start(t, append(env, beKwise+"=1"), os.Args[0], args...)
 }
 
 // running is a kwise run process.
 type running struct {
-	*daemon
+	*testkit.Process
+	t                    *testing.T
 	config, proxy, admin string
 }
 
@@ -115,10 +50,8 @@ func runKwise(t *testing.T, config string) *running {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "kwise.yaml")
 	saveFile(t, path, config)
-	cmd := exec.Command(os.Args[0], "run", "--config", path)
-	cmd.Env = append(os.Environ(), beKwise+"=1", "KWISE_SECRET=", "KWISE_ADMIN_TOKEN=", "GORACE=atexit_sleep_ms=0")
-	d := startDaemon(t, cmd)
-	return &running{d, path, d.await(1, `msg=listening address=(\S+)\n`), d.await(1, `msg="admin listening" address=(\S+)\n`)}
+	p := startKwise(t, nil, "run", "--config", path)
+	return &running{p, t, path, p.Await(1, `msg=listening address=(\S+)\n`), p.Await(1, `msg="admin listening" address=(\S+)\n`)}
 }
 
 // call returns the status and body of a response, or 0 and the error.
@@ -176,13 +109,13 @@ func poolOf(backends ...string) string {
 func TestRunKeepsItsDrawnSecretAcrossReloads(t *testing.T) {
 	config := anyPorts + poolOf(answering(t, "a"), answering(t, "b"))
 	kwise := runKwise(t, config)
-	kwise.await(1, "level=WARN.*restarts and replicas will route differently")
+	kwise.Await(1, "level=WARN.*restarts and replicas will route differently")
 	before := kwise.homes()
 	if strings.Trim(before, "ab") != "" {
 		t.Fatalf("got answers %s", before)
 	}
-	kwise.signal(syscall.SIGHUP)
-	kwise.await(1, "msg=reloaded")
+	kwise.Signal(syscall.SIGHUP)
+	kwise.Await(1, "msg=reloaded")
 	if after := kwise.homes(); after != before {
 		t.Errorf("a reload moved keys:\n%s\n%s", before, after)
 	}
@@ -201,8 +134,8 @@ func TestRunReloadsAllOrNothing(t *testing.T) {
 		{"listen: 127.0.0.1:0\nadmin: {listen: off}\n" + pools, "kwise.yaml:2: admin.listen: changing it needs a restart"},
 	} {
 		saveFile(t, kwise.config, tc.config)
-		kwise.signal(syscall.SIGHUP)
-		if line := kwise.await(i+1, "reload failed.*\n"); !regexp.MustCompile(tc.want).MatchString(line) {
+		kwise.Signal(syscall.SIGHUP)
+		if line := kwise.Await(i+1, "reload failed.*\n"); !regexp.MustCompile(tc.want).MatchString(line) {
 			t.Errorf("got %swant %s", line, tc.want)
 		}
 		kwise.expect("GET", kwise.proxy, 200, "old")
@@ -213,7 +146,7 @@ func TestRunReloadsAllOrNothing(t *testing.T) {
 	saveFile(t, kwise.config, "listen: 127.0.0.1:0\nadmin: {listen: '127.0.0.1:0', token_file: token}\n"+pools)
 	var reloads sync.WaitGroup
 	for range 8 {
-		kwise.signal(syscall.SIGHUP)
+		kwise.Signal(syscall.SIGHUP)
 		reloads.Go(func() {
 			kwise.expect("POST", kwise.admin+"/reload", 200, "", "Authorization", "Bearer fresh-token", "Content-Type", "application/json")
 		})
@@ -256,35 +189,35 @@ func runBusy(t *testing.T, shutdown string) (kwise *running, finish func() int) 
 
 func TestRunFinishesRequestsOnSIGTERM(t *testing.T) {
 	kwise, finish := runBusy(t, "{deadline: 1h}")
-	kwise.signal(syscall.SIGTERM)
+	kwise.Signal(syscall.SIGTERM)
 	testkit.Eventually(t, "the listener to close", func() bool {
 		status, _ := call("GET", kwise.proxy)
 		return status == 0
 	})
 	kwise.expect("GET", kwise.admin+"/readyz", 503, "")
 	kwise.expect("GET", kwise.admin+"/healthz", 200, "")
-	if status, exit := finish(), kwise.exitStatus(); status != 200 || exit != 0 {
+	if status, exit := finish(), kwise.Wait(); status != 200 || exit != 0 {
 		t.Errorf("got status %d and exit status %d, want 200 and 0", status, exit)
 	}
 }
 
 func TestRunCutsRequestsOffAtTheDeadline(t *testing.T) {
 	kwise, finish := runBusy(t, "{deadline: 50ms}")
-	kwise.signal(syscall.SIGINT)
-	if exit, status := kwise.exitStatus(), finish(); status == 200 || exit != 0 {
+	kwise.Signal(syscall.SIGINT)
+	if exit, status := kwise.Wait(), finish(); status == 200 || exit != 0 {
 		t.Errorf("got status %d and exit status %d, want a failure and 0", status, exit)
 	}
-	kwise.await(1, "shutdown deadline passed")
+	kwise.Await(1, "shutdown deadline passed")
 }
 
 func TestRunServesThroughTheDelayUntilASecondSignal(t *testing.T) {
 	kwise, _ := runBusy(t, "{delay: 1h}")
-	kwise.signal(syscall.SIGTERM)
-	kwise.await(1, "shutting down")
+	kwise.Signal(syscall.SIGTERM)
+	kwise.Await(1, "shutting down")
 	kwise.expect("GET", kwise.admin+"/readyz", 503, "")
 	kwise.expect("GET", kwise.proxy, 200, "")
-	kwise.signal(syscall.SIGTERM)
-	if exit := kwise.exitStatus(); exit != 1 {
+	kwise.Signal(syscall.SIGTERM)
+	if exit := kwise.Wait(); exit != 1 {
 		t.Errorf("got exit status %d, want 1", exit)
 	}
 }

@@ -162,12 +162,12 @@ func awaitHeld(t testing.TB, backends []*backend, n int) {
 const backendVariable = "KWISE_E2E_BACKEND"
 
 // startProcess serves b from a process of its own, whose ledger is its output.
-func (b *backend) startProcess(t testing.TB, holds bool) *process {
+func (b *backend) startProcess(t testing.TB, holds bool) *testkit.Process {
 	t.Helper()
 	self, err := os.Executable()
 	must(t, err)
-	p := spawn(t, []string{backendVariable + "=1", "GOMAXPROCS=1"}, self, b.name, b.address, strconv.FormatBool(holds))
-	p.awaitLog(1, "listening")
+	p := testkit.Start(t, []string{backendVariable + "=1", "GOMAXPROCS=1"}, self, b.name, b.address, strconv.FormatBool(holds))
+	p.AwaitLog(1, "listening")
 	return p
 }
 

@@ -21,8 +21,8 @@ const rounds = 20
 type storm struct {
 	*instance
 	backends  []*backend
-	processes []*process // every one there has been
-	victim    *process
+	processes []*testkit.Process // every one there has been
+	victim    *testkit.Process
 
 	sent    int
 	failed  []reply
@@ -99,9 +99,9 @@ func (s *storm) killVictim(method string) {
 	_, err := halfway.in.Peek(1)
 	must(s.t, err)
 	testkit.Eventually(s.t, "the victim to read a request", func() bool {
-		return strings.Contains("\n"+s.victim.output(), "\n"+unheard.id+"\n")
+		return strings.Contains("\n"+s.victim.Output(), "\n"+unheard.id+"\n")
 	})
-	s.victim.kill()
+	s.victim.Kill()
 	s.unheard, s.halfway = unheard.receive(), halfway.receive()
 }
 
@@ -146,7 +146,7 @@ func TestStormDeliversNoPOSTTwice(t *testing.T) {
 	}
 	delivered, twice := map[string]bool{}, 0
 	for _, p := range s.processes {
-		for id := range strings.Lines(p.output()) {
+		for id := range strings.Lines(p.Output()) {
 			if delivered[id] {
 				twice++
 			}

@@ -23,10 +23,10 @@ func (f fleet) merged() stats.Fleet {
 func (f fleet) refuse(args ...string) string {
 	f[0].t.Helper()
 	p := f.command(args...)
-	if status := p.wait(); status != 1 {
-		p.t.Fatalf("kwise %v: got exit status %d, want 1", args, status)
+	if status := p.Wait(); status != 1 {
+		f[0].t.Fatalf("kwise %v: got exit status %d, want 1", args, status)
 	}
-	return p.log()
+	return p.Log()
 }
 
 func TestFleetMatchesOneProcessOnARecordedTrace(t *testing.T) {
@@ -53,9 +53,9 @@ func checkFleet(t *testing.T, keys [][]byte) {
 		sleepUntil(reseed)
 		sameWindow(t, "before the reseed", replicas.merged().History[0], alone.report().History[0])
 
-		replicas[2].kill()
+		replicas[2].Kill()
 		got = append(got, replicas[:2].replay(keys[early:early+absent])...)
-		replicas[2].start(t)
+		replicas[2].start()
 		got = append(got, replicas.replay(keys[early+absent:])...)
 		want = append(want, alone.replay(keys[early:])...)
 		t.Logf("the replicas and the lone process disagreed on %d of %d requests", differences(got, want), len(keys))
@@ -107,11 +107,11 @@ func TestFleetReseedsTogether(t *testing.T) {
 		replicas = fleet{run(t, file), run(t, file), run(t, file)}
 		before = replicas.agree(keys)
 		reseed := replicas.command("reseed", "--delay", lead.String(), "--json")
-		if reseed.wait() != 0 {
-			wantText(t, "the failure", reseed.log(), "no answer in time")
+		if reseed.Wait() != 0 {
+			wantText(t, "the failure", reseed.Log(), "no answer in time")
 			return false
 		}
-		move := decode[admin.Move](t, reseed.output())
+		move := decode[admin.Move](t, reseed.Output())
 		for _, k := range replicas {
 			if w := k.report().Current; w.Draw != 1 || !w.Start.Equal(move.At) {
 				t.Errorf("%s has draw %d since %v, want 1 since %v", k.admin, w.Draw, w.Start, move.At)

@@ -105,7 +105,7 @@ func TestChosenKeysBreachAndAReseedSpreadsThem(t *testing.T) {
 			return false
 		}
 		sleepUntil(end)
-		k.awaitLog(1, "cause=breach")
+		k.AwaitLog(1, "cause=breach")
 		k.replay(chosen)
 
 		report := k.report()
@@ -121,7 +121,7 @@ func TestChosenKeysBreachAndAReseedSpreadsThem(t *testing.T) {
 		if next.Verdict != stats.Balanced || int(next.Requests) != len(chosen) || maxOverMean(next) > 1.3 {
 			t.Errorf("want an even window of all the keys: %s", next.Summary)
 		}
-		wantText(t, "the log", k.log(), "replicas")
+		wantText(t, "the log", k.Log(), "replicas")
 		return true
 	})
 }

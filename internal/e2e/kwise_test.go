@@ -40,7 +40,8 @@ func config(backends []*backend, settings ...string) string {
 
 // instance is a kwise run process.
 type instance struct {
-	*process
+	*testkit.Process
+	t            testing.TB
 	file         string
 	proxy, admin string // addresses
 	reloads      int    // that succeeded
@@ -48,27 +49,27 @@ type instance struct {
 
 func run(t testing.TB, config string) *instance {
 	t.Helper()
-	k := &instance{file: filepath.Join(t.TempDir(), "kwise.yaml")}
+	k := &instance{t: t, file: filepath.Join(t.TempDir(), "kwise.yaml")}
 	must(t, os.WriteFile(k.file, []byte(config), 0o600))
-	k.start(t)
+	k.start()
 	return k
 }
 
-func (k *instance) start(t testing.TB) {
-	t.Helper()
-	k.process, k.reloads = spawn(t, []string{secret}, binary(t), "run", "--config", k.file), 0
-	k.proxy = k.awaitLog(1, "msg=listening address=")
-	k.admin = k.awaitLog(1, `msg="admin listening" address=`)
+func (k *instance) start() {
+	k.t.Helper()
+	k.Process, k.reloads = testkit.Start(k.t, []string{secret}, binary(k.t), "run", "--config", k.file), 0
+	k.proxy = k.AwaitLog(1, "msg=listening address=")
+	k.admin = k.AwaitLog(1, `msg="admin listening" address=`)
 }
 
 // restart stops the process gracefully, and starts another on new ports.
 func (k *instance) restart() {
 	k.t.Helper()
-	k.signal(syscall.SIGTERM)
-	if status := k.wait(); status != 0 {
+	k.Signal(syscall.SIGTERM)
+	if status := k.Wait(); status != 0 {
 		k.t.Fatalf("got exit status %d after SIGTERM, want 0", status)
 	}
-	k.start(k.t)
+	k.start()
 }
 
 func (k *instance) save(config string) {
@@ -81,11 +82,11 @@ func (k *instance) reload(config string) {
 	k.t.Helper()
 	k.save(config)
 	if k.reloads++; k.reloads%2 == 1 {
-		k.signal(syscall.SIGHUP)
+		k.Signal(syscall.SIGHUP)
 	} else {
 		k.expect(http.MethodPost, "/reload", http.StatusOK)
 	}
-	k.awaitLog(k.reloads, "msg=reloaded")
+	k.AwaitLog(k.reloads, "msg=reloaded")
 }
 
 // call makes a request of the admin API.
@@ -149,23 +150,23 @@ func (k *instance) metric(series string) int {
 type fleet []*instance
 
 // command starts a kwise command with every member's admin address.
-func (f fleet) command(args ...string) *process {
+func (f fleet) command(args ...string) *testkit.Process {
 	t := f[0].t
 	t.Helper()
 	for _, k := range f {
 		args = append(args, "--admin", k.admin)
 	}
-	return spawn(t, nil, binary(t), append(args, "--timeout", patience.String())...)
+	return testkit.Start(t, nil, binary(t), append(args, "--timeout", patience.String())...)
 }
 
 // succeed runs a command that must exit with 0, and returns its output.
 func (f fleet) succeed(args ...string) string {
 	f[0].t.Helper()
 	p := f.command(args...)
-	if status := p.wait(); status != 0 {
-		p.t.Fatalf("kwise %v: got exit status %d, want 0", args, status)
+	if status := p.Wait(); status != 0 {
+		f[0].t.Fatalf("kwise %v: got exit status %d, want 0", args, status)
 	}
-	return p.output()
+	return p.Output()
 }
 
 func decode[T any](t testing.TB, text string) (value T) {

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strconv"
 	"strings"
 	"testing"
@@ -27,8 +28,10 @@ func digest(body io.Reader) string {
 // memory returns a size in bytes from the kernel's status of the process.
 func (k *instance) memory(field string) (bytes float64) {
 	k.t.Helper()
-	_, rest, _ := strings.Cut(k.read(fmt.Sprintf("/proc/%d/status", k.cmd.Process.Pid)), field+":")
-	_, err := fmt.Sscanf(rest, "%f kB", &bytes)
+	proc, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", k.PID()))
+	must(k.t, err)
+	_, rest, _ := strings.Cut(string(proc), field+":")
+	_, err = fmt.Sscanf(rest, "%f kB", &bytes)
 	must(k.t, err)
 	return bytes * 1024
 }

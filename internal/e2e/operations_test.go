@@ -37,8 +37,8 @@ func TestRefusedReloadChangesNothing(t *testing.T) {
 	}
 	for i, tc := range cases {
 		k.save(tc.config)
-		k.signal(syscall.SIGHUP)
-		wantText(t, "the log", k.awaitLog(2*i+1, "reload failed"), tc.want...)
+		k.Signal(syscall.SIGHUP)
+		wantText(t, "the log", k.AwaitLog(2*i+1, "reload failed"), tc.want...)
 		answer := k.expect(http.MethodPost, "/reload", http.StatusUnprocessableEntity)
 		t.Log(strings.ReplaceAll(strings.TrimSpace(answer), k.file, "kwise.yaml"))
 		wantText(t, "the answer", answer, tc.want...)
@@ -75,7 +75,7 @@ func TestDrainReturnsOnceTheBackendIsIdle(t *testing.T) {
 	awaitHeld(t, backends, 1)
 
 	drain := fleet{k}.command("drain", target.name)
-	drain.awaitLog(1, "with 1 in flight")
+	drain.AwaitLog(1, "with 1 in flight")
 	k.reload(file)
 	answers := k.replay(keys)
 	for i, backend := range answers {
@@ -84,16 +84,16 @@ func TestDrainReturnsOnceTheBackendIsIdle(t *testing.T) {
 		}
 	}
 	time.Sleep(500 * time.Millisecond) // two of the command's polls
-	if !drain.running() {
-		t.Fatalf("kwise drain returned with a request in flight: %s", drain.output())
+	if !drain.Running() {
+		t.Fatalf("kwise drain returned with a request in flight: %s", drain.Output())
 	}
 
 	target.release()
-	if backend, status := held.mustReceive(t), drain.wait(); backend != target.name || status != 0 {
+	if backend, status := held.mustReceive(t), drain.Wait(); backend != target.name || status != 0 {
 		t.Errorf("got an answer from %s and exit status %d, want %s and 0", backend, status, target.name)
 	}
 	report := k.report()
-	t.Logf("%d of %d keys were diverted; %s", report.DivertedTotal["draining"], len(keys), strings.TrimSpace(drain.output()))
+	t.Logf("%d of %d keys were diverted; %s", report.DivertedTotal["draining"], len(keys), strings.TrimSpace(drain.Output()))
 	if b := report.Backends[0]; b.State != balancer.StateDraining || b.InFlight != 0 || int(report.DivertedTotal["draining"]) != differences(homes, answers) {
 		t.Errorf("got %+v; want it draining and idle, and %d diversions", b, differences(homes, answers))
 	}
@@ -121,7 +121,7 @@ func TestSIGTERMFinishesWhatItCanByTheDeadline(t *testing.T) {
 		must(t, err)
 
 		signalled := time.Now()
-		k.signal(syscall.SIGTERM)
+		k.Signal(syscall.SIGTERM)
 		idleEnd := idle.receive()
 		ready, _, readyErr := k.call(http.MethodGet, "/readyz")
 		backends[0].release()
@@ -142,7 +142,7 @@ func TestSIGTERMFinishesWhatItCanByTheDeadline(t *testing.T) {
 		}
 
 		cut, broken := unanswered.receive(), halfway.receive()
-		cutAfter, status := time.Since(signalled), k.wait()
+		cutAfter, status := time.Since(signalled), k.Wait()
 		t.Logf("deadline %v: after %v the unanswered request got %q and the half-answered one %q; exit status %d",
 			deadline, cutAfter.Round(time.Millisecond), cut.err, broken.err, status)
 		if cut.err == nil || !errors.Is(broken.err, errBodyBroken) || cutAfter < deadline || status != 0 {
@@ -152,7 +152,7 @@ func TestSIGTERMFinishesWhatItCanByTheDeadline(t *testing.T) {
 		if cutAfter > deadline+25*time.Second {
 			t.Error("the deadline was not what ended them")
 		}
-		wantText(t, "the log", k.log(), "closed 2 connections")
+		wantText(t, "the log", k.Log(), "closed 2 connections")
 		return true
 	})
 }

@@ -22,7 +22,7 @@ type usage struct{ goroutines, descriptors int }
 
 func (k *instance) descriptors() int {
 	k.t.Helper()
-	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", k.cmd.Process.Pid))
+	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", k.PID()))
 	must(k.t, err)
 	return len(open)
 }
@@ -147,13 +147,13 @@ func TestRunningOutOfDescriptorsIsSurvived(t *testing.T) {
 	k := run(t, config(backends, "pins: {warm: b00, cold: b01}")+timeouts(time.Hour, time.Hour))
 	kept := k.connect()
 	must(t, kept.get([]byte("warm")).err)
-	must(t, unix.Prlimit(k.cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
+	must(t, unix.Prlimit(k.PID(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
 
 	var idlers []*client
 	for range crowd {
 		idlers = append(idlers, k.connect())
 	}
-	k.awaitLog(1, "too many open files")
+	k.AwaitLog(1, "too many open files")
 	late := k.connect()
 	late.send(http.MethodGet, "/", []byte("warm"))
 

@@ -186,7 +186,7 @@ func TestPinsOutlastReseedsAndFailOver(t *testing.T) {
 		t.Errorf("kwise explain does not show the pin: %+v", e)
 	}
 
-	target.kill()
+	target.Kill()
 	for i, backend := range k.replay(pinned) {
 		if order := k.explain(pinned[i]).Order; backend != order[1] {
 			t.Fatalf("key %s failed over to %s, want the second of %v", pinned[i], backend, order)
