@@ -10,12 +10,14 @@ import (
 
 	"kwise/hashfam"
 	"kwise/internal/testkit"
+	"kwise/stats"
 )
 
 // route does for one request all that a proxy asks of a pool.
 func route(p *Pool, pick *Pick, key []byte, now time.Time) {
 	p.Pick(pick, key, now)
 	pick.Next()
+	pick.Ended(stats.Outcome{Status: 200, Bytes: 100, Latency: time.Millisecond, Busy: time.Millisecond}, now)
 	pick.Done()
 }
 

@@ -21,7 +21,7 @@ type history []*record
 type record struct {
 	report   stats.Window
 	tally    *stats.Tally // nil once dropped
-	served   []atomic.Int64
+	served   striped
 	diverted *[causes]atomic.Uint64
 	keyText  bool // report and tally may hold the text of keys
 }
@@ -43,7 +43,7 @@ func (r *record) hideKeys() {
 func (r *record) refresh() {
 	w, shared := &r.report, true
 	for i := range w.Backends {
-		if served := uint64(r.served[i].Load()); served != w.Backends[i].Served {
+		if served := uint64(r.served.load(i)); served != w.Backends[i].Served {
 			if shared {
 				w.Backends, shared = slices.Clone(w.Backends), false
 			}
@@ -74,7 +74,7 @@ func (h history) trimmed(windows int) history {
 			return slices.Delete(h, 0, i+1)
 		}
 		if r.tally != nil {
-			if bytes += len(r.tally.Sketch); bytes > maxSketchBytes && age > 0 {
+			if bytes += len(r.tally.Sketch) + len(r.tally.Latencies); bytes > maxSketchBytes && age > 0 {
 				r.tally = nil
 			}
 		}
@@ -107,6 +107,7 @@ func (p *Pool) evaluate(e ended) {
 	for i, b := range report.Backends {
 		e.members[i].hashedTotal += b.Hashed
 		e.members[i].pinnedTotal += b.Pinned
+		e.members[i].outcomesTotal.Add(b.Outcomes)
 	}
 	if report.Requests > 0 {
 		p.recent = recent{keys: repeated, requests: totalRequests(repeated)}
@@ -165,13 +166,14 @@ func (p *Pool) Report() Report {
 	for i, m := range s.members {
 		// Unsent can take back a request that an earlier report counted, and a
 		// counter that falls reads as a restart.
-		m.servedReported = max(m.servedReported, uint64(m.served.Load()))
+		m.servedReported = max(m.servedReported, uint64(m.served()))
 		r.Backends[i] = BackendReport{
 			Name: m.name, Weight: s.layout.weights[i], State: m.status.Load().state(clock), InFlight: m.InFlight(),
 			HashedTotal: m.hashedTotal + r.Current.Backends[i].Hashed,
 			PinnedTotal: m.pinnedTotal + r.Current.Backends[i].Pinned,
-			ServedTotal: m.servedReported,
+			ServedTotal: m.servedReported, Totals: m.outcomesTotal,
 		}
+		r.Backends[i].Totals.Add(r.Current.Backends[i].Outcomes)
 		if target := m.Target(); target != nil {
 			r.Backends[i].Address = target.String()
 		}

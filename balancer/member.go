@@ -7,23 +7,29 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"kwise/stats"
 )
 
 // Member is a backend in a pool. It stays the same value for as long as its name
 // stays in the pool.
 type Member struct {
-	// What a request touches fills the first cache line.
-	status   atomic.Pointer[status] // nil while it is simply up
-	target   atomic.Pointer[fmt.Stringer]
-	inFlight atomic.Int64
-	served   atomic.Int64
-	name     string
-	_        [16]byte
+	// What every request reads fills the first cache line.
+	status  atomic.Pointer[status] // nil while it is simply up
+	target  atomic.Pointer[fmt.Stringer]
+	stripes []memberStripe
+	name    string
+	_       [8]byte
+
+	// capped counts the requests in flight under a load cap, which needs them
+	// in one place. The others are in the stripes.
+	capped atomic.Int64
 
 	// These are guarded by Pool.slow. The totals cover the evaluated windows.
 	hashedTotal, pinnedTotal uint64
 	servedReported           uint64
-	_                        [40]byte
+	outcomesTotal            stats.Outcomes
+	_                        [24]byte
 }
 
 // Name returns the backend's name.
@@ -33,7 +39,20 @@ func (m *Member) Name() string { return m.name }
 func (m *Member) Target() fmt.Stringer { return *m.target.Load() }
 
 // InFlight returns the number of picks that hold this backend.
-func (m *Member) InFlight() int { return int(m.inFlight.Load()) }
+func (m *Member) InFlight() int {
+	n := m.capped.Load()
+	for i := range m.stripes {
+		n += m.stripes[i].inFlight()
+	}
+	return int(n)
+}
+
+func (m *Member) served() (n int64) {
+	for i := range m.stripes {
+		n += m.stripes[i].taken.Load() + m.stripes[i].adjusted.Load()
+	}
+	return n
+}
 
 // enrol returns a member for each backend of l, reusing those in old by name and
 // giving each its Target, and the members of old that have left.
@@ -49,7 +68,7 @@ func enrol(old []*Member, l *layout, backends []Backend) (members, left []*Membe
 	for _, b := range backends {
 		i, _ := slices.BinarySearch(l.names, b.Name)
 		if members[i] == nil {
-			members[i] = &Member{name: b.Name}
+			members[i] = &Member{name: b.Name, stripes: make([]memberStripe, stripeCount)}
 		}
 		members[i].target.Store(new(b.Target))
 	}

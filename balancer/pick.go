@@ -19,6 +19,7 @@ type Pick struct {
 	epoch  uint64
 	now    time.Time
 	cursor stats.Cursor
+	stripe uint // of the counters that this request adds to
 
 	home, held int32
 	cause      Cause
@@ -61,7 +62,7 @@ func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) {
 		}
 		// A recorder refuses only after its successor has been published.
 		if counted {
-			pick.state, pick.home = s, int32(home)
+			pick.state, pick.home, pick.stripe = s, int32(home), pick.cursor.Shard()&(stripeCount-1)
 			return
 		}
 	}
@@ -81,7 +82,6 @@ func (k *Pick) Next() (*Member, bool) {
 		return nil, false
 	}
 	if m := s.members[k.home]; k.attempts == 0 && s.loadFactor == 0 && m.status.Load() == nil {
-		m.inFlight.Add(1)
 		return k.hold(int(k.home)), true
 	}
 
@@ -117,8 +117,29 @@ func (k *Pick) Next() (*Member, bool) {
 func (k *Pick) Unsent() {
 	if k.counted {
 		k.counted = false
-		k.member.served.Add(-1)
-		k.state.served[k.held].Add(-1)
+		k.member.stripes[k.stripe].adjusted.Add(-1)
+		k.state.served.add(k.stripe, int(k.held), -1)
+	}
+}
+
+// Ended records how the attempt on the current backend turned out. It counts in
+// the window that is open now, so that a long wait is news when it ends. Call it
+// once for an attempt, before Next or Done; without a backend it does nothing.
+func (k *Pick) Ended(o stats.Outcome, now time.Time) {
+	if k.member == nil {
+		return
+	}
+	for ns := now.UnixNano(); ; {
+		s, i := k.pool.at(ns), int(k.held)
+		if s != k.state {
+			var found bool
+			if i, found = slices.BinarySearch(s.layout.names, k.member.name); !found || s.members[i] != k.member {
+				return // it has left the pool
+			}
+		}
+		if s.recorder.Ended(&k.cursor, i, o) {
+			return
+		}
 	}
 }
 
@@ -141,11 +162,15 @@ func (k *Pick) Epoch() uint64 { return k.epoch }
 // after Done.
 func (k *Pick) Diverted() Cause { return k.cause }
 
-// hold takes on a member whose inFlight already counts this request.
+// hold takes on a member. Under a load cap, acquire has counted it as in flight.
 func (k *Pick) hold(i int) *Member {
 	m := k.state.members[i]
-	m.served.Add(1)
-	k.state.served[i].Add(1)
+	if stripe := &m.stripes[k.stripe]; k.capped {
+		stripe.adjusted.Add(1)
+	} else {
+		stripe.taken.Add(1)
+	}
+	k.state.served.add(k.stripe, i, 1)
 	k.member, k.held, k.counted = m, int32(i), true
 	if n := int(k.attempts); n < len(k.tried) {
 		k.tried[n] = uint16(i)
@@ -157,10 +182,15 @@ func (k *Pick) hold(i int) *Member {
 }
 
 func (k *Pick) release() {
-	if k.member != nil {
-		k.member.inFlight.Add(-1)
-		k.member, k.counted = nil, false
+	switch {
+	case k.member == nil:
+		return
+	case k.capped:
+		k.member.capped.Add(-1)
+	default:
+		k.member.stripes[k.stripe].released.Add(1)
 	}
+	k.member, k.counted = nil, false
 }
 
 func (k *Pick) divert(cause Cause) {
@@ -186,8 +216,8 @@ func (k *Pick) first(accept func(i int) bool) int {
 	return k.state.layout.best(pointOf(k.value), accept)
 }
 
-// acquire adds the request to the inFlight of the first eligible member of a tier
-// that is under its cap, and returns that member, or −1 if none is eligible.
+// acquire returns the first eligible member of a tier that is under its cap, if
+// there is a cap, and takes a place there. It returns −1 if none is eligible.
 //
 // With T requests in flight, this one included, a member of share p may hold
 // ⌈c·T·p⌉. The caps add up to at least T, so some member is under its own. That
@@ -196,47 +226,33 @@ func (k *Pick) first(accept func(i int) bool) int {
 func (k *Pick) acquire(t tier) int {
 	s := k.state
 	if s.loadFactor == 0 {
-		i := k.first(func(i int) bool { return k.eligible(i, t) })
-		if i >= 0 {
-			s.members[i].inFlight.Add(1)
-		}
-		return i
+		return k.first(func(i int) bool { return k.eligible(i, t) })
 	}
 
 	weight := math.Float64frombits(k.pool.availableWeight.Load())
-	var atLeast int64
-	for misses := 0; ; {
+	for {
 		// Shaved, so that a cap that is a whole number is not rounded up.
-		perWeight := s.loadFactor * float64(max(k.pool.inFlight.Load(), atLeast)) / weight * (1 - 1e-12)
+		perWeight := s.loadFactor * float64(k.pool.inFlight.Load()) / weight * (1 - 1e-12)
 		under := func(i int, held int64) bool { return float64(held) < perWeight*s.layout.weights[i] }
-		i := k.first(func(i int) bool { return k.eligible(i, t) && under(i, s.members[i].inFlight.Load()) })
+		i := k.first(func(i int) bool { return k.eligible(i, t) && under(i, s.members[i].capped.Load()) })
 		if i >= 0 {
-			slots := &s.members[i].inFlight
+			slots := &s.members[i].capped
 			if held := slots.Load(); under(i, held) && slots.CompareAndSwap(held, held+1) {
 				return i
 			}
 			continue
 		}
-
-		var held int64
-		if weight, held = k.census(t); weight == 0 {
+		if weight = k.eligibleWeight(t); weight == 0 {
 			return -1
-		}
-		// Repeated misses are no race: the members hold requests from before
-		// a reload turned the cap on, which the pool did not count.
-		if misses++; misses >= 8 {
-			atLeast = held + 1
 		}
 	}
 }
 
-// census adds up the weights and the requests in flight of the eligible members.
-func (k *Pick) census(t tier) (weight float64, held int64) {
-	for i, m := range k.state.members {
+func (k *Pick) eligibleWeight(t tier) (weight float64) {
+	for i, w := range k.state.layout.weights {
 		if k.eligible(i, t) {
-			weight += k.state.layout.weights[i]
-			held += m.inFlight.Load()
+			weight += w
 		}
 	}
-	return weight, held
+	return weight
 }

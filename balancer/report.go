@@ -57,6 +57,8 @@ type BackendReport struct {
 	HashedTotal uint64 `json:"hashed_total"`
 	ServedTotal uint64 `json:"served_total"`
 	PinnedTotal uint64 `json:"pinned_total"`
+
+	Totals stats.Outcomes `json:"totals"`
 }
 
 // State says whether a backend gets requests.

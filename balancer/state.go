@@ -28,7 +28,7 @@ type window struct {
 	start    int64
 	members  []*Member // in the order of the layout
 	recorder *stats.Recorder
-	served   []atomic.Int64
+	served   striped
 	diverted *[causes]atomic.Uint64
 	slot     int64 // start, rounded down to a whole number of windows
 }
@@ -198,7 +198,7 @@ func (s *state) open(start int64) {
 		names[i] = l.fingerprint
 	}
 	s.start, s.slot = start, c.slot(start)
-	s.served, s.diverted = make([]atomic.Int64, len(s.members)), new([causes]atomic.Uint64)
+	s.served, s.diverted = newStriped(len(s.members)), new([causes]atomic.Uint64)
 	s.recorder = stats.NewRecorder(stats.RecorderOptions{
 		Sketcher: s.sketcher, Premise: c.premise(s.seeds.candidates()), Backends: s.layout.shares(c.Placement),
 		Seeds: names, KeepKeys: c.Candidates > 1, ShowKeys: c.ShowKeys,

@@ -16,11 +16,16 @@ type contents struct {
 	keyless  uint64
 	sketch   *sketch // of the keyed requests; may be nil if there were none
 	hot      hotList
+
+	latencies []latencies // of each backend; may be nil if there were none
 }
 
 func (c *contents) window(showKeys bool) Window {
 	w := newWindow(c.backends, c.premise)
 	w.Keyless = c.keyless
+	for i := range c.latencies {
+		w.Backends[i].Latency = c.latencies[i].quantiles()
+	}
 	c.estimate(&w)
 	repeated := c.hot.repeated()
 	for _, key := range repeated[:min(len(repeated), hotShown)] {
@@ -84,7 +89,7 @@ func (c *contents) estimate(w *Window) {
 func (c *contents) tally(by *Sketcher, showKeys bool) Tally {
 	t := Tally{
 		Premise: c.premise, Keyless: c.keyless, Backends: slices.Clone(c.backends),
-		Sketcher: by.id, Sketch: c.pack(showKeys),
+		Sketcher: by.id, Sketch: c.pack(showKeys), Latencies: packLatencies(c.latencies),
 	}
 	t.Candidates = max(t.Candidates, 1)
 	return t

@@ -87,7 +87,7 @@ func (r Replica) check() error {
 		var hashed uint64
 		var shares float64
 		for _, b := range t.Backends {
-			if !(b.Share >= 1e-15 && b.Share <= 1) || max(b.Hashed, b.Pinned, b.Served) >= maxCount {
+			if !(b.Share >= 1e-15 && b.Share <= 1) || max(b.Hashed, b.Pinned, b.Served) >= maxCount || !b.plausible() {
 				return fmt.Errorf("the share or a count of backend %q is out of range", b.Name)
 			}
 			if hashed += b.Hashed; hashed >= maxCount {
@@ -102,7 +102,7 @@ func (r Replica) check() error {
 			return errors.New("its counts do not match its sketch")
 		}
 		c := contents{backends: t.Backends}
-		err := c.unpack(t.Sketch)
+		err := cmp.Or(c.unpack(t.Sketch), c.unpackLatencies(t.Latencies))
 		c.sketch.release()
 		if err != nil {
 			return err
@@ -230,7 +230,7 @@ func (g *group) window() (Window, error) {
 	}
 	span, diverted := first.Span, map[string]uint64{}
 	for _, t := range g.tallies {
-		if err := c.unpack(t.Sketch); err != nil {
+		if err := cmp.Or(c.unpack(t.Sketch), c.unpackLatencies(t.Latencies)); err != nil {
 			return Window{}, err
 		}
 		c.keyless += t.Keyless
@@ -239,6 +239,7 @@ func (g *group) window() (Window, error) {
 			c.backends[i].Hashed += b.Hashed
 			c.backends[i].Pinned += b.Pinned
 			c.backends[i].Served += b.Served
+			c.backends[i].Add(b.Outcomes)
 		}
 		for cause, n := range t.Diverted {
 			diverted[cause] += n

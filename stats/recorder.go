@@ -43,6 +43,10 @@ type Recorder struct {
 // goroutine at a time.
 type Cursor struct{ shard uint }
 
+// Shard returns a number that tends to differ between Cursors in use at the same
+// time, by which the caller can spread counters of its own.
+func (c *Cursor) Shard() uint { return c.shard }
+
 const (
 	bufferEvents   = 64
 	bufferKeyBytes = 8 * MaxKeyBytes
@@ -54,8 +58,10 @@ type shard struct {
 	size   int
 	lane   int    // the last that was free
 	keys   []byte // the text of the events' keys, end to end
-	_      [8]byte
+	ended  int
 	events [bufferEvents]event
+
+	endings [bufferEvents]ending
 }
 
 type event struct {
@@ -79,7 +85,8 @@ type lane struct {
 	hot            *hotTable // nil until first used
 	hashed, pinned []uint64
 	keyless        uint64
-	_              [56]byte // keeps neighbours off each other's cache lines
+	endings        []endings // nil until first used
+	_              [32]byte  // keeps neighbours off each other's cache lines
 }
 
 // NewRecorder returns an open Recorder. It keeps the slices of o, which must not
@@ -113,6 +120,24 @@ func (r *Recorder) Hashed(c *Cursor, key []byte, backend, seed int) bool {
 // Pinned counts a request that bypassed the hash, and returns as Hashed does.
 func (r *Recorder) Pinned(c *Cursor, backend int) bool {
 	return r.record(c, 0, backend, 0, pinnedEvent, nil)
+}
+
+// Ended counts the outcome of an attempt on Backends[backend], and returns as
+// Hashed does.
+func (r *Recorder) Ended(c *Cursor, backend int, o Outcome) bool {
+	s := &r.shards[c.shard&uint(len(r.shards)-1)]
+	if !s.mu.TryLock() {
+		s = r.otherShard(c)
+	}
+	open := !s.closed
+	if open {
+		s.endings[s.ended].set(backend, &o)
+		if s.ended++; s.ended == bufferEvents {
+			r.flush(s)
+		}
+	}
+	s.mu.Unlock()
+	return open
 }
 
 func (r *Recorder) record(c *Cursor, item uint64, backend, seed int, kind eventKind, key []byte) bool {
@@ -157,7 +182,7 @@ func (r *Recorder) otherShard(c *Cursor) *shard {
 // flush empties a locked shard. Every shard and the reader hold at most one
 // lane each, so one is free.
 func (r *Recorder) flush(s *shard) {
-	if s.size == 0 {
+	if s.size == 0 && s.ended == 0 {
 		return
 	}
 	for next := 0; !r.lanes[s.lane].mu.TryLock(); next++ {
@@ -183,7 +208,14 @@ func (r *Recorder) flush(s *shard) {
 			l.pinned[e.backend]++
 		}
 	}
-	s.size, s.keys = 0, s.keys[:0]
+	if l.endings == nil && s.ended > 0 {
+		l.endings = make([]endings, len(r.opts.Backends))
+	}
+	for i := range s.endings[:s.ended] {
+		e := &s.endings[i]
+		l.endings[e.backend].add(e)
+	}
+	s.size, s.ended, s.keys = 0, 0, s.keys[:0]
 }
 
 // Window reports on the requests so far. The caller adds what the Recorder does
@@ -253,6 +285,10 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 		c.backends[i].Hashed += l.hashed[i]
 		c.backends[i].Pinned += l.pinned[i]
 	}
+	for i := range l.endings {
+		c.backends[i].Add(l.endings[i].outcomes())
+		c.latenciesOf(i).add(&l.endings[i].latencies)
+	}
 	if c.sketch == nil {
 		c.sketch = newSketch()
 	}
@@ -263,7 +299,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 	c.hot.merge(r.top(l.hot))
 	if closing {
 		l.hot.release()
-		l.hot, l.hashed, l.pinned, l.keyless = nil, nil, nil, 0
+		l.hot, l.hashed, l.pinned, l.endings, l.keyless = nil, nil, nil, nil, 0
 	}
 }
 

@@ -15,12 +15,15 @@ type Tally struct {
 	Length time.Duration `json:"length_ns"`
 
 	Keyless  uint64            `json:"keyless"`
-	Backends []Backend         `json:"backends"` // Expected and Limit are not read
+	Backends []Backend         `json:"backends"` // Expected, Limit and Latency are not read
 	Diverted map[string]uint64 `json:"diverted"`
 
 	// Sketcher identifies the hash functions of Sketch, which is opaque.
 	Sketcher string `json:"sketcher"`
 	Sketch   []byte `json:"sketch"`
+
+	// Latencies holds a histogram for each backend, and is opaque too.
+	Latencies []byte `json:"latencies,omitempty"`
 }
 
 // Replica is one process's view of a pool.

@@ -111,6 +111,11 @@ type Backend struct {
 	Hashed uint64 `json:"hashed"` // requests whose home it was
 	Pinned uint64 `json:"pinned"` // requests whose key is pinned to it
 	Served uint64 `json:"served"` // requests that it was sent
+
+	// Outcomes and Latency cover the attempts that ended in this window,
+	// whenever they began.
+	Outcomes
+	Latency Latency `json:"latency"`
 }
 
 // Bounds holds the three tail bounds for one backend.
