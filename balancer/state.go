@@ -149,15 +149,12 @@ func (p *Pool) stepBack(s *state, now int64) {
 	p.cut(next, last, now)
 }
 
-// enter starts an epoch. Unless it follows the state's own, the seed that it
-// rolls over from is the one that a replica which never stopped would have had.
+// enter starts an epoch. Unless it follows the state's own, the seeds that it
+// rolls over from are those that a replica which never stopped would have had.
 func (s *state) enter(e epoch, planned plan) {
 	c := s.settings
 	if s.seeds == nil || s.epoch.end != e.start {
-		s.seeds = nil
-		if e.start > 0 && c.Rollover > 0 {
-			s.seeds = chain{{seed: c.newSeed(c.schedule.at(e.start-1).number, 0), candidates: 1}}
-		}
+		s.seeds = c.seedsBefore(e)
 	}
 	first := choice{candidates: 1, fresh: 1}
 	if planned.covers(c, e) {
