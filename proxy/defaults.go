@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto/tls"
 	"net/netip"
-	"slices"
 	"time"
 )
 
@@ -48,7 +47,7 @@ func (p Pool) withDefaults() Pool {
 		return b
 	})
 	if len(p.Keys) == 0 {
-		p.Keys = []KeySource{{kind: fromIP}}
+		p.Keys = []KeySource{{}} // the client's address
 	}
 	p.Protocol = cmp.Or(p.Protocol, HTTP1)
 
@@ -73,10 +72,10 @@ func (p Pool) withDefaults() Pool {
 	return p
 }
 
-func mapSlice[T any](items []T, change func(T) T) []T {
-	items = slices.Clone(items)
-	for i := range items {
-		items[i] = change(items[i])
+func mapSlice[From, To any](items []From, change func(From) To) []To {
+	var changed []To
+	for _, item := range items {
+		changed = append(changed, change(item))
 	}
-	return items
+	return changed
 }

@@ -1,13 +1,14 @@
 package proxy
 
 import (
-	"context"
 	"errors"
-	"log/slog"
 	"os"
+	"slices"
+	"strings"
 	"sync"
 
-	"kwise/balancer"
+	"kwise/proxy/internal/front"
+	"kwise/proxy/internal/upstream"
 )
 
 var errClosed = errors.New("the server is shutting down")
@@ -24,124 +25,115 @@ func (s *Server) Reload(o Options) error {
 	if err := o.check(); err != nil {
 		return err
 	}
-	next, err := newSnapshot(o)
+	files, err := o.load()
 	if err != nil {
 		return err
 	}
 	old := s.current.Load()
 	if old != nil {
-		if err := next.follow(old); err != nil {
+		if files.listeners, err = follow(old.front, files.listeners, o.Limits); err != nil {
 			return err
 		}
 	}
-	changes := s.discoverFirst(old, next)
+	changes := s.discoverFirst(old, files.pools)
 
 	s.control.Lock()
 	defer s.control.Unlock()
-	if s.closing.Load() {
+	if s.closing {
 		return errClosed
 	}
-	for i := range changes {
-		if err := changes[i].prepare(s.log); err != nil {
-			return fromBalancer(err).at("Pools", i)
-		}
-	}
-	var logFile *os.File
-	if path := o.AccessLog.Path; path != "" {
-		var err error
-		if logFile, err = os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640); err != nil {
-			return invalid("%v", err).in("AccessLog", "Path")
-		}
+	logFile, err := prepare(changes, o.AccessLog.Path)
+	if err != nil {
+		return err
 	}
 
 	// Nothing below can fail.
-	next.accessLog.queue = s.accessLines
-	s.accessLines.redirect(logFile, o.AccessLog.Writer)
-	for i := range changes {
-		changes[i].commit()
-	}
+	s.accessLines.Redirect(logFile, o.AccessLog.Writer)
+	next := s.newSnapshot(o, files.listeners, mapSlice(changes, (*upstream.Change).Commit), old)
 	s.current.Store(next)
-	stopPools(old, next)
+	s.front.Configure(next.front)
+	closePools(old, next)
 	if s.started {
-		for _, p := range next.pools {
-			p.start()
-		}
+		startPools(next)
 	}
-	s.conns.setLimit(o.Limits.MaxConnections)
 	return nil
 }
 
-// stopPools ends old's lookups, and the pools that next does not have.
-func stopPools(old, next *snapshot) {
+// follow checks that these listeners and limits can replace old's without a
+// restart, and returns the listeners in old's order.
+func follow(old *front.Config, listeners []front.Listener, limits Limits) ([]front.Listener, *OptionError) {
+	if limits.MaxHeadBytes != old.Limits.MaxHeadBytes {
+		return nil, invalid("changing it needs a restart").in("Limits", "MaxHeadBytes")
+	}
+	var ordered []front.Listener
+	var addresses []string
+	for _, bound := range old.Listeners {
+		addresses = append(addresses, bound.Address)
+		if i := slices.IndexFunc(listeners, func(l front.Listener) bool { return l.Address == bound.Address }); i >= 0 {
+			ordered = append(ordered, listeners[i])
+			listeners = slices.Delete(listeners, i, i+1)
+		}
+	}
+	if len(ordered) < len(old.Listeners) || len(listeners) > 0 {
+		return nil, invalid("changing the addresses from %s needs a restart", strings.Join(addresses, ", ")).in("Listeners")
+	}
+	return ordered, nil
+}
+
+// discoverFirst starts each pool's change, and makes their first lookups together.
+func (s *Server) discoverFirst(old *snapshot, pools []upstream.Settings) []*upstream.Change {
+	var lookups sync.WaitGroup
+	defer lookups.Wait()
+	return mapSlice(pools, func(settings upstream.Settings) *upstream.Change {
+		var before *upstream.Pool
+		if p := old.pool(settings.Balancer.Name); p != nil {
+			before = p.Pool
+		}
+		change := upstream.NewChange(before, settings, s.events.Log, &s.background)
+		lookups.Go(change.Discover)
+		return change
+	})
+}
+
+// prepare takes the last steps that can fail. It leaves every change ready to
+// commit and the access log's file open, or none of that.
+func prepare(changes []*upstream.Change, logPath string) (*os.File, *OptionError) {
+	abandon := func(prepared []*upstream.Change) {
+		for _, change := range prepared {
+			change.Abandon()
+		}
+	}
+	for i, change := range changes {
+		if err := change.Prepare(); err != nil {
+			abandon(changes[:i])
+			return nil, fromBalancer(err).at("Pools", i)
+		}
+	}
+	if logPath == "" {
+		return nil, nil
+	}
+	logFile, err := os.OpenFile(logPath, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640)
+	if err != nil {
+		abandon(changes)
+		return nil, invalid("%v", err).in("AccessLog", "Path")
+	}
+	return logFile, nil
+}
+
+func startPools(s *snapshot) {
+	for _, p := range s.pools {
+		p.Start()
+	}
+}
+
+// closePools ends the pools of old that next does not have. Either may be nil.
+func closePools(old, next *snapshot) {
 	if old == nil {
 		return
 	}
 	for _, p := range old.pools {
-		p.stopLookups()
-		if next.pool(p.Balancer.Name) == nil {
-			p.close()
+		if next.pool(p.Name()) == nil {
+			p.Close()
 		}
 	}
-}
-
-// poolChange takes one pool from the old configuration to the new.
-type poolChange struct {
-	*pool
-	lookedUp  bool
-	found     []endpoint
-	lookupErr error
-
-	planned        membership
-	commitBalancer func() // nil for a new pool
-}
-
-// discoverFirst hands each pool its state, and makes the first lookup of each
-// new Discovery, so that no pool starts out empty.
-func (s *Server) discoverFirst(old, next *snapshot) []poolChange {
-	changes := make([]poolChange, len(next.pools))
-	var lookups sync.WaitGroup
-	for i, p := range next.pools {
-		c := &changes[i]
-		c.pool = p
-		before := old.pool(p.Balancer.Name)
-		if before != nil {
-			p.poolState = before.poolState
-		} else {
-			p.poolState = &poolState{server: s, counters: newPoolCounters()}
-		}
-		if c.lookedUp = before == nil || before.Discovery != p.Discovery; c.lookedUp && p.Discovery.Name != "" {
-			s.control.Lock()
-			last := p.discovered
-			s.control.Unlock()
-			lookups.Go(func() { c.found, c.lookupErr = p.lookUp(context.Background(), last) })
-		}
-	}
-	lookups.Wait()
-	return changes
-}
-
-func (c *poolChange) prepare(log *slog.Logger) (err error) {
-	if !c.lookedUp {
-		c.found = c.discovered
-	}
-	c.planned = c.plan(c.found)
-	options := c.Balancer
-	options.Backends, options.Logger = c.planned.members, log
-	if c.balancer == nil {
-		c.balancer, err = balancer.New(options)
-	} else {
-		c.commitBalancer, err = c.balancer.Prepare(options)
-	}
-	return err
-}
-
-func (c *poolChange) commit() {
-	if c.commitBalancer != nil {
-		c.commitBalancer()
-	}
-	c.install(c.planned.backends)
-	if c.lookedUp {
-		c.noteLookup(c.found, c.lookupErr)
-	}
-	c.Balancer.Pins = nil // the balancer has them in its table
 }

@@ -7,43 +7,33 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"runtime"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 
-	"github.com/valyala/fasthttp"
-
 	"kwise/balancer"
+	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/forward"
+	"kwise/proxy/internal/front"
 	"kwise/proxy/internal/sock"
 )
 
 // Server is a reverse proxy. Its methods are safe for concurrent use.
 type Server struct {
-	current atomic.Pointer[snapshot]
-	closing atomic.Bool
-
-	log         *slog.Logger
-	http1       *fasthttp.Server
-	workers     workerPools
-	conns       connections
-	counters    serverCounters
-	faultLog    faultLog
-	panicLog    throttle
-	accessLines *lineQueue
+	current     atomic.Pointer[snapshot]
+	front       *front.Server
+	events      fault.Events
+	accessLines *accesslog.Queue
+	background  sync.WaitGroup // the pools' goroutines
 
 	// reloading admits one Reload at a time. Its slow steps hold only this.
 	reloading sync.Mutex
 
-	// control guards the fields below, and the membership and health of pools.
-	// Requests never take it.
-	control     sync.Mutex
-	started     bool
-	listeners   []*net.TCPListener
-	stopWorkers context.CancelFunc
-
-	background sync.WaitGroup // every goroutine that does not serve a client
+	// control orders Start, Shutdown and the commit of a Reload.
+	control          sync.Mutex
+	started, closing bool
 }
 
 // New returns a Server that is ready to Start, or an *OptionError. It opens the
@@ -53,14 +43,12 @@ func New(o Options) (*Server, error) {
 	if err := sock.Init(); err != nil {
 		return nil, err
 	}
-	s := &Server{log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
-	s.accessLines = &lineQueue{log: s.log}
-	s.conns.init()
-	s.workers, s.stopWorkers = make(workerPools, (runtime.GOMAXPROCS(0)+1)/2), func() {}
+	s := new(Server)
+	s.events.Log = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	s.front, s.accessLines = front.New(&s.events), accesslog.NewQueue(s.events.Log)
 	if err := s.Reload(o); err != nil {
 		return nil, err
 	}
-	s.http1 = newHTTP1Server(s.current.Load().limits.MaxHeadBytes)
 	return s, nil
 }
 
@@ -68,50 +56,25 @@ func New(o Options) (*Server, error) {
 func (s *Server) Start() error {
 	s.control.Lock()
 	defer s.control.Unlock()
-	if s.closing.Load() {
+	if s.closing {
 		return errClosed
 	}
 	if s.started {
 		return errors.New("the server has already been started")
 	}
-	current := s.current.Load()
-	for _, l := range current.listeners {
-		listener, err := net.Listen("tcp", l.Address)
-		if err != nil {
-			s.closeListeners()
-			s.listeners = nil
-			return err
-		}
-		s.listeners = append(s.listeners, listener.(*net.TCPListener))
+	if err := s.front.Start(); err != nil {
+		return err
 	}
 	s.started = true
-	var ctx context.Context
-	ctx, s.stopWorkers = context.WithCancel(context.Background())
-	s.background.Go(func() { s.workers.tend(ctx) })
-	for _, p := range current.pools {
-		p.start()
-	}
-	for i, listener := range s.listeners {
-		s.background.Go(func() { s.accept(listener, i) })
-	}
+	startPools(s.current.Load())
 	return nil
-}
-
-func (s *Server) closeListeners() {
-	for _, l := range s.listeners {
-		_ = l.Close()
-	}
 }
 
 // Addrs returns the bound addresses, in the order of New's Options.Listeners.
 func (s *Server) Addrs() []net.Addr {
 	s.control.Lock()
 	defer s.control.Unlock()
-	addrs := make([]net.Addr, len(s.listeners))
-	for i, l := range s.listeners {
-		addrs[i] = l.Addr()
-	}
-	return addrs
+	return s.front.Addrs()
 }
 
 // Ready reports whether the server is accepting and every pool has members.
@@ -120,15 +83,14 @@ func (s *Server) Addrs() []net.Addr {
 func (s *Server) Ready() bool {
 	s.control.Lock()
 	defer s.control.Unlock()
-	return s.started && !s.closing.Load() &&
-		!slices.ContainsFunc(s.current.Load().pools, func(p *pool) bool { return len(p.backends) == 0 })
+	return s.started && !s.closing && !slices.ContainsFunc(s.current.Load().pools, (*forward.Pool).Empty)
 }
 
 // Pools returns the balancers of the current pools, sorted by name.
 func (s *Server) Pools() []*balancer.Pool {
 	var pools []*balancer.Pool
 	for _, p := range s.current.Load().pools {
-		pools = append(pools, p.balancer)
+		pools = append(pools, p.Balancer())
 	}
 	slices.SortFunc(pools, func(a, b *balancer.Pool) int { return strings.Compare(a.Name(), b.Name()) })
 	return pools
@@ -139,32 +101,14 @@ func (s *Server) Pools() []*balancer.Pool {
 // that says how many there were and wraps ctx's.
 func (s *Server) Shutdown(ctx context.Context) (err error) {
 	s.control.Lock()
-	s.closing.Store(true)
-	s.closeListeners()
+	s.closing = true
 	s.control.Unlock()
 
-	if cut := s.conns.drain(ctx); cut > 0 {
+	if cut := s.front.Shutdown(ctx); cut > 0 {
 		err = fmt.Errorf("closed %d connections that were still in use: %w", cut, ctx.Err())
 	}
-	s.control.Lock()
-	stopPools(s.current.Load(), nil)
-	s.stopWorkers()
-	s.control.Unlock()
+	closePools(s.current.Load(), nil)
 	s.background.Wait()
-	s.accessLines.close()
+	s.accessLines.Close()
 	return err
-}
-
-// refuse counts and logs a request or connection that got to no pool.
-func (s *Server) refuse(f fault, client []byte) {
-	s.counters.refused[f.reason].Add(1)
-	s.faultLog.write(s.log, f, "request refused", slog.String("client", string(client)))
-}
-
-// recovered reports a panic that has cost one request or connection.
-func (s *Server) recovered(value any, stack []byte) {
-	s.counters.panics.Add(1)
-	if _, ok := s.panicLog.admit(1); ok {
-		s.log.Error("panic while serving a client", "panic", value, "stack", string(stack))
-	}
 }

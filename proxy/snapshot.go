@@ -1,70 +1,27 @@
 package proxy
 
 import (
-	"crypto/tls"
-	"net/netip"
 	"slices"
-	"strings"
+
+	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/discovery"
+	"kwise/proxy/internal/forward"
+	"kwise/proxy/internal/front"
+	"kwise/proxy/internal/route"
+	"kwise/proxy/internal/upstream"
 )
 
-// snapshot is one configuration, in the form that requests use. It never
-// changes once published.
+// snapshot is the configuration in force. It never changes once published.
 type snapshot struct {
-	routes    routeTable
-	trusted   []netip.Prefix
-	limits    Limits
-	accessLog accessLog
-	listeners []listenerConfig // in the order of the bound listeners
-	pools     []*pool          // in the order of Options.Pools
-
-	// secretParameters are the query parameters that are keys, and not to be shown.
-	secretParameters []string
-}
-
-type listenerConfig struct {
-	Listener
-	tls *tls.Config // nil without TLS
-}
-
-// newSnapshot reads the files that checked options name. Its pools have no
-// state yet.
-func newSnapshot(o Options) (*snapshot, *OptionError) {
-	s := &snapshot{trusted: o.TrustedProxies, limits: o.Limits, accessLog: accessLog{AccessLog: o.AccessLog}}
-	for i, l := range o.Listeners {
-		config, err := l.serverTLS()
-		if err != nil {
-			return nil, err.at("Listeners", i)
-		}
-		s.listeners = append(s.listeners, listenerConfig{l, config})
-	}
-	for i, p := range o.Pools {
-		config, digest, err := p.TLS.clientTLS()
-		if err != nil {
-			return nil, err.in("TLS").at("Pools", i)
-		}
-		s.pools = append(s.pools, &pool{
-			Pool: p, link: link{p.Connections, p.Protocol, digest}, tls: config, maxHeadBytes: o.Limits.MaxHeadBytes,
-			stopLookups: func() {},
-		})
-		for _, source := range p.Keys {
-			if source.kind == fromQuery && !p.Balancer.ShowKeys && !slices.Contains(s.secretParameters, source.name) {
-				s.secretParameters = append(s.secretParameters, source.name)
-			}
-		}
-	}
-	routes := make([]*route, len(o.Routes))
-	for i, r := range o.Routes {
-		routes[i] = compileRoute(r, s.pool(r.Pool))
-	}
-	s.routes = newRouteTable(routes)
-	return s, nil
+	front *front.Config
+	pools []*forward.Pool // in the order of Options.Pools
 }
 
 // pool returns nil if there is none of that name, or no snapshot.
-func (s *snapshot) pool(name string) *pool {
+func (s *snapshot) pool(name string) *forward.Pool {
 	if s != nil {
 		for _, p := range s.pools {
-			if p.Balancer.Name == name {
+			if p.Name() == name {
 				return p
 			}
 		}
@@ -72,24 +29,96 @@ func (s *snapshot) pool(name string) *pool {
 	return nil
 }
 
-// follow checks that s can replace old without a restart, and puts its
-// listeners in old's order.
-func (s *snapshot) follow(old *snapshot) *OptionError {
-	if s.limits.MaxHeadBytes != old.limits.MaxHeadBytes {
-		return invalid("changing it needs a restart").in("Limits", "MaxHeadBytes")
-	}
-	var ordered []listenerConfig
-	var addresses []string
-	for _, bound := range old.listeners {
-		addresses = append(addresses, bound.Address)
-		if i := slices.IndexFunc(s.listeners, func(l listenerConfig) bool { return l.Address == bound.Address }); i >= 0 {
-			ordered = append(ordered, s.listeners[i])
-			s.listeners = slices.Delete(s.listeners, i, i+1)
+// loaded holds the settings that depend on files.
+type loaded struct {
+	listeners []front.Listener
+	pools     []upstream.Settings
+}
+
+// load reads the files that checked options name.
+func (o Options) load() (loaded, *OptionError) {
+	var l loaded
+	for i, listener := range o.Listeners {
+		config, err := listener.serverTLS()
+		if err != nil {
+			return l, err.at("Listeners", i)
 		}
+		l.listeners = append(l.listeners, front.Listener{
+			Address: listener.Address, TLS: config, H2C: listener.H2C, ProxyProtocol: listener.ProxyProtocol,
+		})
 	}
-	if len(ordered) < len(old.listeners) || len(s.listeners) > 0 {
-		return invalid("changing the addresses from %s needs a restart", strings.Join(addresses, ", ")).in("Listeners")
+	for i, p := range o.Pools {
+		settings, err := p.load(o.Limits.MaxHeadBytes)
+		if err != nil {
+			return l, err.at("Pools", i)
+		}
+		l.pools = append(l.pools, settings)
 	}
-	s.listeners = ordered
-	return nil
+	return l, nil
+}
+
+func (p Pool) load(maxHeadBytes int) (upstream.Settings, *OptionError) {
+	config, digest, err := p.TLS.clientTLS()
+	d, h := p.Discovery, p.Health
+	return upstream.Settings{
+		Balancer: p.Balancer,
+		Backends: mapSlice(p.Backends, func(b Backend) upstream.Endpoint {
+			return upstream.Endpoint{Name: b.Name, Address: b.Address, TLS: b.TLS, Weight: b.Weight}
+		}),
+		Discovery: upstream.Discovery{
+			Query: discovery.Query{Name: d.Name, Type: discovery.RecordType(d.Type), Port: d.Port, Resolver: d.Resolver, Timeout: d.Timeout},
+			TLS:   d.TLS, Interval: d.Interval,
+		},
+		Link: upstream.Link{
+			HTTP2: p.Protocol == HTTP2, TLSDigest: digest, MaxHeadBytes: maxHeadBytes,
+			ConnectTimeout: p.Connections.ConnectTimeout, IdleTimeout: p.Connections.IdleTimeout, MaxIdle: p.Connections.MaxIdle,
+		},
+		TLS: config,
+		Health: upstream.Health{
+			Probe: upstream.Probe(h.Probe), Path: h.Path, Host: h.Host, Statuses: h.Statuses, Interval: h.Interval, Timeout: h.Timeout,
+			Rise: h.Rise, Fall: h.Fall, EjectAfter: h.EjectAfter, EjectFor: h.EjectFor,
+		},
+		Retry: upstream.Retry(p.Retry),
+	}, err.in("TLS")
+}
+
+// newSnapshot puts checked options together with their listeners and pools. It
+// takes over the counts of the pools that old has.
+func (s *Server) newSnapshot(o Options, listeners []front.Listener, pools []*upstream.Pool, old *snapshot) *snapshot {
+	config := &forward.Config{Table: route.NewTable(mapSlice(o.Routes, Route.match)), Trusted: o.TrustedProxies, Events: &s.events}
+	next := &snapshot{front: &front.Config{Listeners: listeners, Limits: front.Limits(o.Limits), Forward: config}}
+	for i, p := range o.Pools {
+		pool := &forward.Pool{Pool: pools[i], ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
+		if before := old.pool(pool.Name()); before != nil {
+			pool.Tally = before.Tally
+		}
+		for _, key := range p.Keys {
+			pool.Keys = append(pool.Keys, key.source)
+			if name, ok := key.source.Parameter(); ok && !pool.ShowKeys && !slices.Contains(config.SecretParameters, name) {
+				config.SecretParameters = append(config.SecretParameters, name)
+			}
+		}
+		next.pools = append(next.pools, pool)
+	}
+	config.Routes = mapSlice(o.Routes, func(r Route) forward.Route { return r.compile(next.pool(r.Pool)) })
+	if log := o.AccessLog; log.Path != "" || log.Writer != nil {
+		config.AccessLog = &accesslog.Log{Queue: s.accessLines, Combined: log.Format == LogCombined, Sample: log.Sample}
+	}
+	return next
+}
+
+func (r Route) match() route.Match { return route.NewMatch(r.Host, r.PathPrefix) }
+
+func (r Route) compile(pool *forward.Pool) forward.Route {
+	compiled := forward.Route{
+		Pool:          pool,
+		RequestRules:  route.NewRules(r.RequestHeaders.Set, r.RequestHeaders.Remove),
+		ResponseRules: route.NewRules(r.ResponseHeaders.Set, r.ResponseHeaders.Remove),
+		MaxBodyBytes:  r.MaxBodyBytes,
+		Timeouts:      forward.Timeouts(r.Timeouts),
+	}
+	if r.StripPrefix {
+		compiled.Strip = r.match().Segments()
+	}
+	return compiled
 }

@@ -11,17 +11,12 @@ import (
 	"os"
 
 	"kwise/internal/text"
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/http2"
 )
 
 // maxPEMBytes bounds a certificate, key or CA file.
 const maxPEMBytes = 4 << 20
-
-func (p Protocol) alpn() string {
-	if p == HTTP2 {
-		return "h2"
-	}
-	return "http/1.1"
-}
 
 func readPEM(path string) ([]byte, error) {
 	file, err := os.Open(path)
@@ -63,7 +58,7 @@ func (l Listener) serverTLS() (*tls.Config, *OptionError) {
 	if len(l.Certificates) == 0 {
 		return nil, nil
 	}
-	config := &tls.Config{MinVersion: l.MinTLSVersion, NextProtos: []string{HTTP2.alpn(), HTTP1.alpn(), "http/1.0"}}
+	config := &tls.Config{MinVersion: l.MinTLSVersion, NextProtos: []string{http2.ALPN, http1.ALPN, "http/1.0"}}
 	for i, pair := range l.Certificates {
 		cert, err := pair.load()
 		if err != nil {

@@ -14,18 +14,19 @@ import (
 	"time"
 
 	"kwise/balancer"
+	"kwise/proxy/internal/front"
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/route"
+	"kwise/proxy/internal/upstream"
 )
 
 const (
-	maxListeners       = 64
-	maxPools           = 256
-	maxBackends        = 4096
-	maxRoutes          = 4096
-	maxKeySources      = 16
-	maxHeaderRules     = 64
-	maxTrusted         = 1024
-	maxConnectionLimit = 1 << 24
+	maxListeners   = 64
+	maxPools       = 256
+	maxRoutes      = 4096
+	maxKeySources  = 16
+	maxHeaderRules = 64
+	maxTrusted     = 1024
 
 	minWait   = time.Millisecond
 	maxWait   = 365 * 24 * time.Hour
@@ -104,7 +105,7 @@ func (o Options) Validate() error {
 	if err := o.check(); err != nil {
 		return err
 	}
-	if _, err := newSnapshot(o); err != nil {
+	if _, err := o.load(); err != nil {
 		return err
 	}
 	return nil
@@ -126,11 +127,10 @@ func (o Options) check() *OptionError {
 		}),
 		require(len(o.Routes) > 0, "with several pools, routes must say which requests go to which").in("Routes"),
 		each("Routes", o.Routes, maxRoutes, func(r Route) *OptionError {
-			compiled := compileRoute(r, nil)
 			return cmp.Or(
 				r.check(),
 				require(pools[r.Pool], "no pool is named %q; there are %q", r.Pool, slices.Sorted(maps.Keys(pools))).in("Pool"),
-				matches.add("host and path prefix", compiled.hostname+compiled.prefix+"/"),
+				matches.add("host and path prefix", r.match().String()),
 			)
 		}),
 		each("TrustedProxies", o.TrustedProxies, maxTrusted, func(p netip.Prefix) *OptionError {
@@ -138,7 +138,7 @@ func (o Options) check() *OptionError {
 		}),
 		cmp.Or(
 			within("MaxHeadBytes", o.Limits.MaxHeadBytes, 1<<10, 1<<20),
-			within("MaxConnections", o.Limits.MaxConnections, 1, maxConnectionLimit),
+			within("MaxConnections", o.Limits.MaxConnections, 1, front.MaxConnections),
 			within("HeadTimeout", o.Limits.HeadTimeout, minWait, maxWait),
 			within("IdleTimeout", o.Limits.IdleTimeout, minWait, maxWait),
 		).in("Limits"),
@@ -149,7 +149,7 @@ func (o Options) check() *OptionError {
 // checkAddress allows a listener's address to have no host, and port 0.
 func checkAddress(address string, listening bool) *OptionError {
 	host, port, err := net.SplitHostPort(address)
-	if err != nil || !validHost([]byte(host)) || host == "" && !listening {
+	if err != nil || !route.ValidHost([]byte(host)) || host == "" && !listening {
 		return invalid("%q is not host:port (write an IPv6 address as [::1]:80)", address)
 	}
 	number, err := strconv.ParseUint(port, 10, 16)
@@ -169,7 +169,7 @@ func (p Pool) check() *OptionError {
 	names := unique{}
 	return cmp.Or(
 		require(len(p.Backends) > 0 || p.Discovery.Name != "", "a pool needs at least one backend, or discovery").in("Backends"),
-		each("Backends", p.Backends, maxBackends, func(b Backend) *OptionError {
+		each("Backends", p.Backends, upstream.MaxBackends, func(b Backend) *OptionError {
 			return cmp.Or(checkAddress(b.Address, false).in("Address"), names.add("backend", b.Name), b.checkMember())
 		}),
 		p.checkBalancer(),
@@ -237,7 +237,7 @@ func (d Discovery) check() *OptionError {
 		port = require(d.Port == 0, "comes from the SRV records").in("Port")
 	}
 	return cmp.Or(
-		require(len(d.Name) <= 254 && validHost([]byte(d.Name)) && !strings.Contains(d.Name, ":"), "%q is not a DNS name", d.Name).in("Name"),
+		require(len(d.Name) <= 254 && route.ValidHost([]byte(d.Name)) && !strings.Contains(d.Name, ":"), "%q is not a DNS name", d.Name).in("Name"),
 		oneOf("Type", d.Type, RecordIP, RecordA, RecordAAAA, RecordSRV),
 		port,
 		require(d.Resolver == "" || resolverErr == nil, "%q is not ip:port", d.Resolver).in("Resolver"),
@@ -247,11 +247,11 @@ func (d Discovery) check() *OptionError {
 }
 
 func (h Health) check() *OptionError {
-	probe := request{method: []byte("GET"), target: []byte(h.Path)}
+	probe := &http1.Request{Method: []byte("GET"), Target: []byte(h.Path)}
 	return cmp.Or(
 		require(h.Probe == NoProbe || h.Probe == ProbeTCP || h.Probe == ProbeHTTP, "must be tcp or http, not %q", h.Probe).in("Probe"),
-		require(h.Path[0] == '/' && !probe.check().failed(), "%q is not a path", h.Path).in("Path"),
-		require(validHost([]byte(h.Host)), "%q is not a host", h.Host).in("Host"),
+		require(h.Path[0] == '/' && !route.Check(probe).Failed(), "%q is not a path", h.Path).in("Path"),
+		require(route.ValidHost([]byte(h.Host)), "%q is not a host", h.Host).in("Host"),
 		each("Statuses", h.Statuses, 400, func(status int) *OptionError {
 			return require(status >= 200 && status <= 599, "must be from 200 to 599, not %d", status)
 		}),
@@ -265,16 +265,10 @@ func (h Health) check() *OptionError {
 }
 
 func (r Route) check() *OptionError {
-	name := strings.TrimPrefix(r.Host, "*.")
-	hostOK := r.Host == "" || name != "" && name[0] != '.' && validHost([]byte(name)) && !strings.Contains(name, "*") &&
-		len(appendHostname(nil, []byte(name))) == len(strings.TrimSuffix(name, "."))
-	prefix := compileRoute(r, nil).prefix
-	loose, dots := appendLoosePath(nil, []byte(r.PathPrefix))
-	prefixOK := string(loose) == prefix && !dots && !strings.ContainsAny(r.PathPrefix, "?#*")
 	return cmp.Or(
-		require(hostOK, "%q is not a host name or *.name, without a port", r.Host).in("Host"),
-		require(prefixOK, `%q is not a plain path such as /api: no wildcard, query, "//", ".", "..", ";" or %%2F`, r.PathPrefix).in("PathPrefix"),
-		require(!r.StripPrefix || prefix != "", "needs a path prefix").in("StripPrefix"),
+		require(route.ValidHostPattern(r.Host), "%q is not a host name or *.name, without a port", r.Host).in("Host"),
+		require(route.ValidPrefix(r.PathPrefix), `%q is not a plain path such as /api: no wildcard, query, "//", ".", "..", ";" or %%2F`, r.PathPrefix).in("PathPrefix"),
+		require(!r.StripPrefix || r.match().Segments() > 0, "needs a path prefix").in("StripPrefix"),
 		r.RequestHeaders.check(true).in("RequestHeaders"),
 		r.ResponseHeaders.check(false).in("ResponseHeaders"),
 		require(r.MaxBodyBytes >= 0, "must not be negative").in("MaxBodyBytes"),
@@ -308,7 +302,7 @@ func (h HeaderRules) check(ofRequest bool) *OptionError {
 			editable(f),
 			names.add("header", strings.ToLower(name)),
 			require(http1.IsText(f.Value), "the value of %s has a control character", name),
-			require(f.Kind != http1.Host || ofRequest && len(f.Value) > 0 && validHost(f.Value), "Host can be set only on a request, and to a host"),
+			require(f.Kind != http1.Host || ofRequest && len(f.Value) > 0 && route.ValidHost(f.Value), "Host can be set only on a request, and to a host"),
 		).in("Set"))
 	}
 	return err

@@ -1,0 +1,131 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/route"
+	"kwise/proxy/internal/upstream"
+)
+
+var errUnaskedFor = errors.New("101 to a request that asked for no upgrade")
+
+// send starts an attempt on x.backend, on a new connection if fresh is set.
+func (x *Exchange) send(fresh bool) fault.Fault {
+	if x.reused = false; !fresh {
+		x.attempt = x.backend.Reuse(&x.Request)
+	}
+	connects := x.attempt == nil
+	switch {
+	case connects:
+		if err := x.connect(); err != nil {
+			return fault.ConnectFailed.Because(err)
+		}
+	case x.attempts == 1:
+		x.watch.allow(x.start, x.firstWait())
+	default:
+		x.watch.allow(time.Now(), x.firstWait())
+	}
+	x.watch.attach(x.attempt)
+	sink := x.attempt.Send(&x.Request)
+	if connects {
+		x.watch.allow(time.Now(), x.firstWait())
+	}
+	if sink != nil {
+		x.upload = newUpload(&x.Request, x.route)
+		go x.upload.run(sink, x.watch, x.config.Events)
+	}
+	return fault.Fault{}
+}
+
+// connect lets the connect timeout run out before the watchdog's, so that another
+// backend is tried.
+func (x *Exchange) connect() (err error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	x.watch.attach(abortFunc(cancel))
+	x.watch.allow(time.Now(), x.backend.ConnectTimeout()+x.route.Timeouts.Response)
+	x.attempt, err = x.backend.Connect(ctx, &x.Request)
+	return err
+}
+
+// outcome waits for the response to an attempt whose start ended in f.
+func (x *Exchange) outcome(f fault.Fault) fault.Fault {
+	if !f.Failed() {
+		f = x.awaitResponse()
+	}
+	if !f.Failed() {
+		return f
+	}
+	x.reused = x.attempt != nil && x.attempt.Reused()
+	x.release(false)
+	return x.explain(f)
+}
+
+// firstWait is how long an attempt may stall once it has a connection.
+func (x *Exchange) firstWait() time.Duration {
+	if x.Request.Stream != nil {
+		return x.route.Timeouts.Body
+	}
+	return x.route.Timeouts.Response
+}
+
+func (x *Exchange) awaitResponse() fault.Fault {
+	for interim := 0; ; interim++ {
+		if f := x.attempt.Head(&x.resp); f.Failed() {
+			if interim > 0 {
+				f.Reason = fault.BadResponse // the backend has begun to answer: no retry
+			}
+			return f
+		}
+		switch {
+		case x.resp.Status == http.StatusSwitchingProtocols && x.Request.Tunnel == nil:
+			return fault.BadResponse.Because(errUnaskedFor)
+		case x.resp.Status == http.StatusSwitchingProtocols || x.resp.Status >= http.StatusOK:
+			return fault.Fault{}
+		case interim == upstream.MaxInterim:
+			return fault.BadResponse.Because(upstream.ErrInterim)
+		}
+		x.resp.Fields = route.EndToEnd(x.resp.Fields)
+		if err := x.client.Inform(&x.resp); err != nil {
+			x.aborted = true
+			return fault.ClientClosed.Because(err)
+		}
+	}
+}
+
+// release ends the current attempt, if there is one, and its upload. It is
+// complete if the backend's response was read to its end.
+func (x *Exchange) release(complete bool) {
+	if x.attempt == nil {
+		return
+	}
+	attempt, clean := x.attempt, complete && !x.resp.Close
+	x.attempt = nil
+	x.watch.attach(nil)
+	if u := x.upload; u != nil && x.Request.Stream != nil {
+		attempt.StopSending()
+		u.join(x.client, &x.Request)
+		clean = clean && !u.end.failed()
+	}
+	attempt.Release(clean)
+}
+
+// explain looks behind f, which may only be the effect of the watchdog's fault,
+// or of a client that stalled in its upload.
+func (x *Exchange) explain(f fault.Fault) fault.Fault {
+	stopped := x.watch.fault()
+	awaitingClient := x.upload != nil && x.upload.end.readErr != nil
+	switch {
+	case stopped.Reason == fault.ResponseTimeout && awaitingClient, stopped.Reason == fault.BodyTimeout && f.Reason == fault.ClientClosed:
+		return fault.ClientTimeout.Because(stopped.Cause)
+	case stopped.Failed():
+		return stopped
+	case awaitingClient:
+		f.Cause = fault.Excuse(f.Cause)
+	}
+	return f
+}

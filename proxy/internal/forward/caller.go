@@ -1,0 +1,67 @@
+package forward
+
+import (
+	"time"
+
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/route"
+)
+
+// Client is the front end's half of an exchange.
+type Client interface {
+	// Inform sends a 1xx response, if the client can take one.
+	Inform(head *http1.Response) error
+
+	// Respond starts the final response, whose Length is a count or Unknown.
+	Respond(head *http1.Response, hasBody bool) http1.Sink
+
+	// StopReading ends any wait for the request body, and StopWriting any for
+	// the client to take the response, which may not have begun. Any goroutine
+	// may call them.
+	StopReading()
+	StopWriting(begun bool)
+
+	// AllowWriting replaces the effect of StopWriting by a deadline.
+	AllowWriting(until time.Time)
+}
+
+// Caller is a source of requests, one at a time: an HTTP/1 connection or an
+// HTTP/2 stream. Any goroutine may call its methods, after Init.
+type Caller struct {
+	peer   *route.Peer
+	serial uint64
+	watch  watchdog
+}
+
+// Init takes a serial number that spreads connections over the stripes of a Tally.
+func (c *Caller) Init(client Client, peer *route.Peer, serial uint64) {
+	c.peer, c.serial = peer, serial
+	c.watch.init(client)
+}
+
+// Hangup notes that the client has closed at least its sending side.
+func (c *Caller) Hangup() { c.watch.hangup() }
+
+// Left stops the exchange of a client that has gone.
+func (c *Caller) Left() {
+	c.watch.hangup() // in case the exchange has not begun
+	c.watch.stop(fault.ClientClosed.Because(errClientLeft))
+}
+
+// CutShort stops the exchange for a shutdown, and any that begins later.
+func (c *Caller) CutShort() { c.watch.cutShort() }
+
+// Close releases the timer, after the last exchange.
+func (c *Caller) Close() { c.watch.alarm.Stop() }
+
+// Outcome is what a front end needs to know of a completed exchange.
+type Outcome struct {
+	Status      int
+	End         time.Time
+	Failed      bool
+	Aborted     bool          // the response is incomplete, which the client must be shown
+	Interrupted bool          // the client has been told to stop reading and writing
+	BodyTaken   bool          // the request's body has been read to its end
+	Stall       time.Duration // how long the rest of the response may take, if there was a route
+}

@@ -1,0 +1,275 @@
+// Package forward carries one request to a backend, and its response back. This
+// file gives the way in the order that a request travels: route, key, pick,
+// attempt, relay, account.
+//
+// The package parses nothing and opens no connection. Both ends are interfaces, so
+// every pairing of HTTP versions takes the same path.
+package forward
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"kwise/balancer"
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/route"
+	"kwise/proxy/internal/upstream"
+)
+
+var (
+	errBodyTooLarge = errors.New("request body over the route's limit")
+	errNoBackend    = errors.New("no backend is available")
+)
+
+// Exchange is one request and its response. One that is reused keeps its slices,
+// so that no request allocates.
+type Exchange struct {
+	// Request is for the front end to fill in before Begin.
+	Request http1.Request
+
+	resp   http1.Response
+	origin route.Origin
+	pick   balancer.Pick
+	progress
+}
+
+// progress is the part of an exchange that each request starts afresh.
+type progress struct {
+	config *Config
+	caller *Caller
+	client Client
+	watch  *watchdog
+	start  time.Time
+
+	route  *Route
+	key    []byte
+	logged *loggedRequest // nil without an access log
+
+	backend   *upstream.Backend
+	attempts  int
+	exhausted bool             // no backend is left to try
+	attempt   upstream.Attempt // nil between attempts
+	reused    bool             // the failed attempt went out on a connection that had been idle
+	upload    *upload
+
+	status  int   // of the final response, once it has begun
+	sent    int64 // bytes of its body
+	aborted bool  // it is incomplete, which the client must be shown
+	counted bool
+	fault   fault.Fault
+	end     time.Time
+}
+
+// Begin routes x.Request and sends it on, unless the front end has found it at
+// fault. A call of Complete must follow.
+func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
+	x.progress = progress{config: config, caller: caller, client: caller.watch.client, watch: &caller.watch, start: time.Now()}
+	x.origin.Reset(caller.peer)
+	x.watch.begin()
+	defer x.recover()
+
+	if x.fault = refusal; x.fault.Failed() {
+		return
+	}
+	if x.fault = x.findRoute(); x.fault.Failed() {
+		return
+	}
+	r, pool := &x.Request, x.route.Pool
+	x.key = x.origin.Key(r, pool.Keys)
+	if limit := x.route.MaxBodyBytes; limit > 0 && r.Length > limit {
+		x.fault = fault.BodyTooLarge.Because(errBodyTooLarge)
+		return
+	}
+	pool.Pick(&x.pick, x.key, x.start)
+	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Strip)
+	x.fault = x.sendToNext(fault.NoBackend.Because(errNoBackend))
+}
+
+// Park reports whether the exchange now waits for its backend's first bytes
+// without a goroutine; see sock.Conn.Park.
+func (x *Exchange) Park(resume *func()) bool {
+	return x.attempt != nil && !x.fault.Failed() && x.attempt.Park(resume)
+}
+
+// Complete answers the client, with the backend's response if there is one. The
+// response's fields go in the caller's spare list, which is likely in the cache.
+func (x *Exchange) Complete(spare *[]http1.Field) Outcome {
+	x.resp.Fields = *spare
+	x.answer()
+	x.account()
+	*spare, x.resp.Fields = x.resp.Fields, nil
+
+	outcome := Outcome{
+		Status: x.status, End: x.end, Failed: x.fault.Failed(), Aborted: x.aborted,
+		Interrupted: x.watch.fault().Failed(), BodyTaken: x.bodyTaken(),
+	}
+	if x.route != nil {
+		outcome.Stall = x.route.Timeouts.Body
+	}
+	return outcome
+}
+
+func (x *Exchange) answer() {
+	defer x.recover()
+	if x.backend != nil && x.fault.Reason != fault.InternalError {
+		x.fault = x.awaitFinal(x.fault)
+	}
+	switch {
+	case x.fault.Failed():
+	case x.resp.Status == http.StatusSwitchingProtocols:
+		x.fault = x.tunnel()
+	default:
+		x.fault = x.relayResponse()
+	}
+}
+
+// findRoute checks the head, and finds its client and its route.
+func (x *Exchange) findRoute() fault.Fault {
+	r := &x.Request
+	if f := route.Check(r); f.Failed() {
+		return f
+	}
+	x.origin.Identify(r, x.config.Trusted)
+	if x.config.AccessLog != nil {
+		x.logged = &loggedRequest{r.Host, r.Target, r.Field("referer"), r.Field("user-agent")}
+	}
+	index, f := x.config.Table.Find(r.Host, r.Target)
+	if !f.Failed() {
+		x.route = &x.config.Routes[index]
+	}
+	return f
+}
+
+// sendToNext starts an attempt on the next backend in the key's order. With
+// none left, it returns last.
+func (x *Exchange) sendToNext(last fault.Fault) fault.Fault {
+	member, ok := x.pick.Next()
+	if x.exhausted = !ok; x.exhausted {
+		return last
+	}
+	if x.attempts++; x.attempts > 1 {
+		x.route.Pool.Tally.retries.Add(1)
+		x.logFault(last, "retrying on another backend")
+	}
+	x.backend = member.Target().(*upstream.Backend)
+	return x.send(false)
+}
+
+// awaitFinal follows the attempt whose start ended in f, and any retries, until
+// x.resp is the head of a final response, or another try would be unsafe or
+// over a limit.
+func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
+	for !x.exhausted {
+		f = x.outcome(f)
+		if f.Reason == fault.BackendClosed && x.reused && x.Request.Replayable() {
+			// The backend may have closed the idle connection just as the
+			// request left, which says nothing about its health.
+			f = x.outcome(x.send(true))
+		}
+		x.route.Pool.Observe(x.backend, f)
+		if f.Reason == fault.ConnectFailed {
+			x.pick.Unsent()
+		}
+		if !x.mayRetry(f) {
+			break
+		}
+		f = x.sendToNext(f)
+	}
+	return f
+}
+
+func (x *Exchange) mayRetry(f fault.Fault) bool {
+	pool := x.route.Pool
+	switch {
+	case x.attempts >= pool.MaxAttempts():
+		return false
+	case f.Reason == fault.ConnectFailed:
+		return true // nothing was sent
+	case f.Reason != fault.BackendClosed || !x.Request.Replayable():
+		return false
+	case !pool.SpendRetry():
+		pool.Tally.retriesDenied.Add(1)
+		return false
+	}
+	return true
+}
+
+func (x *Exchange) relayResponse() fault.Fault {
+	// RFC 9112, 6.3: these have no body, whatever their fields declare.
+	length := x.resp.Length
+	hasBody := !x.Request.IsHead() && x.resp.Status != http.StatusNoContent && x.resp.Status != http.StatusNotModified
+	if !hasBody {
+		if x.resp.Status == http.StatusNoContent {
+			// A backend that declares a body here may well send it.
+			x.resp.Close = x.resp.Close || length > 0 || length == http1.Chunked
+		}
+		if x.resp.Status == http.StatusNoContent || x.resp.Implied {
+			x.resp.Length = http1.Unknown
+		}
+		length = 0
+	}
+	content := x.attempt.Content(length)
+
+	x.watch.responding(x.route.Timeouts.Body)
+	x.resp.Fields = x.route.ResponseRules.Apply(route.EndToEnd(x.resp.Fields))
+	x.status = x.resp.Status
+	var end relayEnd
+	x.sent, end = relay(x.client.Respond(&x.resp, hasBody), content, &x.route.ResponseRules, x.watch)
+	x.release(content.Done())
+
+	switch {
+	case end.readErr != nil:
+		return x.explain(fault.ResponseBroken.Because(end.readErr))
+	case end.writeErr != nil:
+		return x.explain(fault.ClientClosed.Because(end.writeErr))
+	}
+	return fault.Fault{}
+}
+
+// account ends every request, even one that panicked: it gives the client our own
+// answer if there was no other, and counts and logs the result.
+func (x *Exchange) account() {
+	x.release(false)
+	x.pick.Done()
+	x.watch.end()
+
+	if x.fault.Failed() {
+		x.aborted = x.aborted || x.status != 0 || x.fault.Reason == fault.ClientClosed
+		if x.status == 0 {
+			x.status = x.fault.Reason.Status()
+		}
+		x.countFault()
+		if !x.aborted {
+			x.sendError()
+		}
+	}
+	x.end = time.Now()
+	x.countResponse(x.end)
+	if x.config.AccessLog != nil {
+		x.logAccess()
+	}
+}
+
+// InStep reports, during Client.Respond, whether the client's next bytes can be
+// trusted to start a request, and its connection has not been interrupted.
+func (x *Exchange) InStep() bool {
+	if x.fault.Failed() && (x.fault.Reason == fault.BadRequest || x.fault.Reason == fault.BadMethod || x.watch.fault().Failed()) {
+		return false
+	}
+	return x.bodyTaken()
+}
+
+func (x *Exchange) bodyTaken() bool {
+	return x.Request.Stream == nil || x.upload != nil && x.upload.taken.Load()
+}
+
+// recover, deferred, makes a panic the fault of this request alone.
+func (x *Exchange) recover() {
+	if value := recover(); value != nil {
+		x.config.Events.Recovered(value)
+		x.fault = fault.InternalError.Because(fmt.Errorf("panic: %v", value))
+	}
+}

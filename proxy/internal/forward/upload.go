@@ -1,0 +1,128 @@
+package forward
+
+import (
+	"errors"
+	"io"
+	"net"
+	"sync/atomic"
+
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/sock"
+)
+
+// maxReplayBytes is the largest streamed body that is kept for a retry.
+const maxReplayBytes = 32 << 10
+
+var errPanic = errors.New("panic")
+
+// upload relays a request body on a goroutine of its own, so that the backend
+// can answer before it ends. It is the body that the relay reads.
+type upload struct {
+	http1.Source
+	route *Route
+	count int64
+	kept  []byte // all of the body so far, or nil if it is not to be replayed
+
+	// taken is set when the last byte has been read, before it is passed on.
+	taken atomic.Bool
+
+	done chan struct{}
+	end  relayEnd // valid once done is closed
+}
+
+// newUpload prepares the relay of r.Stream.
+func newUpload(r *http1.Request, on *Route) *upload {
+	u := &upload{Source: r.Stream, route: on, done: make(chan struct{})}
+	if r.Idempotent() && r.Length <= maxReplayBytes {
+		u.kept = []byte{}
+	}
+	return u
+}
+
+// run relays the body to dst, which never sees the end of an incomplete one.
+func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
+	defer close(u.done)
+	defer func() {
+		if value := recover(); value != nil {
+			events.Recovered(value)
+			u.end.writeErr = errPanic
+			watch.stop(fault.InternalError.Because(errPanic))
+		}
+	}()
+	_, u.end = relay(dst, u, &u.route.RequestRules, watch)
+
+	var netErr net.Error
+	switch err := u.end.readErr; {
+	case err == nil:
+		// After a write error the backend may yet say why it stopped reading.
+		watch.requestSent(u.route.Timeouts.Response)
+	case errors.Is(err, errInterrupted):
+	case errors.Is(err, errBodyTooLarge):
+		watch.stop(fault.BodyTooLarge.Because(err))
+	case errors.Is(err, io.ErrUnexpectedEOF) || errors.As(err, &netErr):
+		watch.stop(fault.ClientClosed.Because(err))
+	default:
+		watch.stop(fault.BadRequest.Because(err))
+	}
+}
+
+// join stops the reading of the client's body and waits for run to return. The
+// caller has ended any wait on the backend's side. A body that was kept makes r
+// replayable.
+func (u *upload) join(client Client, r *http1.Request) {
+	if !u.taken.Load() {
+		client.StopReading()
+	}
+	<-u.done
+	if u.taken.Load() && u.kept != nil && len(u.Trailers()) == 0 {
+		r.Whole, r.Stream = u.kept, nil
+	}
+}
+
+// Next implements http1.Source.
+func (u *upload) Next() ([]byte, error) {
+	piece, err := u.Source.Next()
+	if u.count += int64(len(piece)); u.route.MaxBodyBytes > 0 && u.count > u.route.MaxBodyBytes {
+		return nil, errBodyTooLarge
+	}
+	if u.kept != nil {
+		if u.kept = append(u.kept, piece...); u.count > maxReplayBytes {
+			u.kept = nil
+		}
+	}
+	if u.Done() {
+		u.taken.Store(true)
+	}
+	return piece, err
+}
+
+// Fill implements http1.Source.
+func (u *upload) Fill() error { return interruption(u.Source.Fill()) }
+
+// Direct implements directBody. The last byte is left to Next, to set taken.
+func (u *upload) Direct() (*sock.Conn, int64) {
+	src, ok := u.Source.(directBody)
+	if !ok || u.kept != nil {
+		return nil, 0
+	}
+	conn, limit := src.Direct()
+	return conn, limit - 1
+}
+
+// Advance implements directBody.
+func (u *upload) Advance(n int, err error) error {
+	return interruption(u.Source.(directBody).Advance(n, err))
+}
+
+// errInterrupted is the read error that Client.StopReading causes.
+var errInterrupted = errors.New("reading was interrupted")
+
+// interruption recognises StopReading: a client has no other read deadline
+// during an exchange.
+func interruption(err error) error {
+	if sock.DeadlinePassed(err) {
+		return errInterrupted
+	}
+	return err
+}

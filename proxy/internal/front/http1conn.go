@@ -1,0 +1,278 @@
+package front
+
+import (
+	"errors"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/forward"
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/sock"
+)
+
+const (
+	// h2Preface starts a connection that speaks HTTP/2 (RFC 9113, 3.4).
+	h2Preface = "PRI * HTTP/2.0\r\n\r\n"
+
+	// closeGrace is how long a connection must have been idle for a shutdown
+	// to close it: a busy client's next request may already be on its way.
+	closeGrace = 250 * time.Millisecond
+
+	// Closing a socket with unread input resets it, which can destroy the
+	// response. So the input is drained first, within these limits.
+	lingerStall = 2 * time.Second
+	lingerTotal = 30 * time.Second
+)
+
+var (
+	errMalformed = errors.New("malformed request head")
+	errSlowHead  = errors.New("the request head took too long")
+)
+
+// http1Conn is a client connection that speaks HTTP/1. It is parked between
+// requests and while a backend thinks, and belongs to one worker otherwise.
+type http1Conn struct {
+	server *Server
+	conn   *connection
+	x      *http1Exchange // nil between requests
+	resume func()
+
+	idleSince  time.Time // of the last response, or of the connection
+	headSince  time.Time // when the next head was first seen to be incomplete
+	h2c        bool      // the first head may be HTTP/2's preface
+	wantsClose bool      // the client has said that this request is its last
+	served     bool      // there has been a request
+	closing    bool      // there will be no more
+	unframed   bool      // only the end of the connection ends the response
+	ending     ending
+
+	caller forward.Caller
+	http1.Wire
+}
+
+// ending is a way to close a client connection.
+type ending uint8
+
+const (
+	endClean  ending = iota // the client has nothing more to say
+	endLinger               // it may still be sending
+	endAbort                // its response is cut short, as the framing shows
+	endReset                // as only a reset can show
+)
+
+func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
+	c := &http1Conn{server: s, conn: conn, idleSince: time.Now(), h2c: h2c}
+	c.Init(stream)
+	c.caller.Init(c, &conn.peer, conn.serial)
+	workers := s.workers.of(conn)
+	c.resume = func() { workers.dispatch(c) }
+	stream.Conn.Deprioritize()
+	stream.Conn.OnHangup(c.caller.Hangup)
+	conn.onShutdown(stream.Conn.Nudge, c.caller.CutShort)
+	c.resume()
+}
+
+// advance completes the exchange that has begun, if any, and then consumes and
+// returns the next request's head. Without one, it has parked, closed or handed
+// over the connection, which the caller must then leave alone.
+func (c *http1Conn) advance(spare *[]http1.Field) []byte {
+	for reads := 0; ; reads++ {
+		if c.x != nil {
+			if c.x.Park(&c.resume) {
+				return nil
+			}
+			c.complete(spare)
+		}
+		if c.closing {
+			c.close()
+			return nil
+		}
+		limits := &c.server.current.Load().Limits
+		head, err := c.In.PeekHead(limits.MaxHeadBytes)
+		switch {
+		case err != nil:
+			c.refuse(fault.HeadTooLarge.Because(err))
+		case head == nil:
+			if c.readOrPark(limits, reads > 0) {
+				return nil
+			}
+		case c.h2c && !c.served && string(head) == h2Preface:
+			c.Stream.Conn.Unread(c.In.Buffered())
+			go c.server.serveHTTP2(c.conn, c.Stream)
+			return nil
+		default:
+			if err := http1.CheckLineEnds(head); err != nil {
+				c.refuse(fault.BadRequest.Because(err))
+				break
+			}
+			c.In.Consume(len(head))
+			c.headSince = time.Time{}
+			return head
+		}
+	}
+}
+
+// readOrPark buffers more of a head, or parks, or decides to close.
+func (c *http1Conn) readOrPark(limits *Limits, again bool) (parked bool) {
+	partial := len(c.In.Buffered()) > 0
+	if partial && c.headSince.IsZero() {
+		c.headSince = time.Now()
+	}
+	deadline := c.headDeadline(limits)
+	c.setReadDeadline(deadline)
+
+	var err error
+	if again && time.Now().After(deadline) {
+		err = os.ErrDeadlineExceeded // a client that never pauses is never parked
+	} else if err = c.In.TryFill(); sock.WouldBlock(err) {
+		if c.server.closing.Load() {
+			// The read may have used up the nudge of a shutdown that has just begun.
+			c.setReadDeadline(c.headDeadline(limits))
+		}
+		if parked, err = c.Stream.Conn.Park(&c.resume); parked {
+			return true
+		}
+	}
+	if partial && sock.DeadlinePassed(err) {
+		c.refuse(fault.HeadTimeout.Because(errSlowHead))
+	}
+	c.closing = err != nil
+	return false
+}
+
+func (c *http1Conn) headDeadline(limits *Limits) time.Time {
+	switch {
+	case !c.headSince.IsZero():
+		return c.headSince.Add(limits.HeadTimeout)
+	case c.server.closing.Load():
+		return c.idleSince.Add(closeGrace)
+	case !c.served:
+		return c.idleSince.Add(limits.HeadTimeout)
+	}
+	return c.idleSince.Add(limits.IdleTimeout)
+}
+
+func (c *http1Conn) setReadDeadline(t time.Time) {
+	_ = c.Stream.Conn.SetReadDeadline(t)
+	if c.Stream.TLS != nil {
+		c.AllowWriting(t) // a read may have to answer a key update
+	}
+}
+
+// http1Exchange is an exchange with room for the bytes of its request's head.
+type http1Exchange struct {
+	forward.Exchange
+	head []byte
+}
+
+var exchanges = sync.Pool{New: func() any { return new(http1Exchange) }}
+
+func (c *http1Conn) newExchange() {
+	c.x = exchanges.Get().(*http1Exchange)
+	c.x.Request = http1.Request{Protocol: http1.Version11, Fields: c.x.Request.Fields[:0]}
+}
+
+func (c *http1Conn) begin(refusal fault.Fault) {
+	c.x.Begin(c.server.current.Load().Forward, &c.caller, refusal)
+}
+
+// refuse begins the answer to a head that cannot be read.
+func (c *http1Conn) refuse(f fault.Fault) {
+	c.closing = true
+	c.newExchange()
+	c.begin(f)
+}
+
+// complete ends the exchange, and decides what becomes of the connection.
+func (c *http1Conn) complete(spare *[]http1.Field) {
+	outcome := c.x.Complete(spare)
+	c.idleSince = outcome.End
+	switch {
+	case outcome.Aborted && c.unframed:
+		c.closing, c.ending = true, endReset
+	case outcome.Aborted:
+		c.closing, c.ending = true, endAbort
+	case outcome.Status == http.StatusSwitchingProtocols:
+		c.closing = true
+	case c.wantsClose && outcome.BodyTaken && len(c.In.Buffered()) == 0:
+	case c.closing || outcome.Interrupted:
+		c.closing, c.ending = true, endLinger
+	case outcome.Failed:
+		c.AllowWriting(time.Time{})
+	}
+	exchanges.Put(c.x)
+	c.x = nil
+}
+
+func (c *http1Conn) Inform(head *http1.Response) error {
+	if c.x.Request.Protocol == http1.Version10 {
+		return nil // RFC 9110, 15.2
+	}
+	c.Out.StatusLine(head.Status, head.Reason)
+	c.Out.Fields(head.Fields)
+	c.Out.EndHead(http1.UntilClose)
+	return c.Out.Flush()
+}
+
+func (c *http1Conn) Respond(head *http1.Response, hasBody bool) http1.Sink {
+	old := c.x.Request.Protocol == http1.Version10
+	length := head.Length
+	switch {
+	case length >= 0:
+	case hasBody && !old:
+		length = http1.Chunked
+	default:
+		length, c.unframed = http1.UntilClose, hasBody
+	}
+	if c.unframed || !c.x.InStep() || c.server.closing.Load() {
+		c.closing = true
+	}
+
+	c.Out.StatusLine(head.Status, head.Reason)
+	c.Out.Fields(head.Fields)
+	if c.closing {
+		c.Out.Line("Connection: close", nil)
+	} else if old {
+		c.Out.Line("Connection: keep-alive", nil)
+	}
+	c.Out.EndHead(length)
+	return &c.Out
+}
+
+func (c *http1Conn) StopReading()                 { _ = c.Stream.Conn.SetReadDeadline(sock.Past) }
+func (c *http1Conn) StopWriting(bool)             { c.AllowWriting(sock.Past) }
+func (c *http1Conn) AllowWriting(until time.Time) { _ = c.Stream.Conn.SetWriteDeadline(until) }
+
+// close ends the connection in the way that its last response calls for.
+func (c *http1Conn) close() {
+	defer c.server.release(c.conn)
+	c.caller.Close()
+	c.Out.Discard()
+	switch c.ending {
+	case endClean:
+		if c.Stream.TLS != nil {
+			_ = c.Stream.TLS.CloseWrite()
+		}
+	case endLinger:
+		c.linger()
+	case endAbort:
+	case endReset:
+		_ = c.Stream.Conn.Reset()
+	}
+}
+
+func (c *http1Conn) linger() {
+	if c.Stream.CloseWrite() != nil {
+		return
+	}
+	for limit := time.Now().Add(lingerTotal); time.Now().Before(limit); {
+		c.In.Consume(len(c.In.Buffered()))
+		_ = c.Stream.Conn.SetReadDeadline(time.Now().Add(lingerStall))
+		if c.In.Fill() != nil {
+			return
+		}
+	}
+}

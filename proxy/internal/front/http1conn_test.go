@@ -1,0 +1,63 @@
+package front
+
+import (
+	"crypto/tls"
+	"log/slog"
+	"net"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"kwise/internal/testkit"
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/sock"
+)
+
+// hookedConn calls a function, once it has one, before its next read.
+type hookedConn struct {
+	*sock.Conn
+	hook atomic.Pointer[func()]
+}
+
+func (c *hookedConn) Read(p []byte) (int, error) {
+	if hook := c.hook.Swap(nil); hook != nil {
+		(*hook)()
+	}
+	return c.Conn.Read(p)
+}
+
+func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
+	t.Parallel()
+	must := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	must(err)
+	defer listener.Close()
+	s := New(&fault.Events{Log: slog.New(slog.DiscardHandler)})
+	s.Configure(&Config{Limits: Limits{MaxHeadBytes: 1024, MaxConnections: 1, HeadTimeout: time.Hour}})
+	must(s.Start())
+	defer s.Shutdown(t.Context())
+
+	far, err := net.Dial("tcp", listener.Addr().String())
+	must(err)
+	defer far.Close()
+	near, err := acceptOne(listener)
+	must(err)
+	ca, hooked := testkit.NewAuthority(t), &hookedConn{Conn: near}
+	secure := tls.Server(hooked, &tls.Config{Certificates: []tls.Certificate{ca.Issue(t, "127.0.0.1").TLS}})
+	go func() { _ = tls.Client(far, &tls.Config{RootCAs: ca.Roots, ServerName: "127.0.0.1"}).Handshake() }()
+	must(secure.Handshake())
+
+	conn := &connection{conn: near}
+	s.conns.add(conn, func() {})
+	hooked.hook.Store(new(func() {
+		s.closing.Store(true)
+		conn.beginDrain()
+	}))
+	s.startHTTP1(conn, sock.Stream{Conn: near, TLS: secure}, false)
+	testkit.Eventually(t, "the idle connection to close", func() bool { return s.conns.count() == 0 })
+}

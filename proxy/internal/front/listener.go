@@ -1,0 +1,149 @@
+package front
+
+import (
+	"bufio"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"time"
+
+	"github.com/pires/go-proxyproto"
+
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/http2"
+	"kwise/proxy/internal/sock"
+)
+
+// After a failure to accept, usually for want of descriptors, a listener pauses
+// for a time that doubles between these bounds.
+const (
+	minAcceptPause = 5 * time.Millisecond
+	maxAcceptPause = 250 * time.Millisecond
+)
+
+// maxProxyLine is the longest PROXY header of version 1.
+const maxProxyLine = 107
+
+// accept serves the listener with this index in each Config, until it closes.
+func (s *Server) accept(listener *net.TCPListener, index int) {
+	var complaints fault.Throttle
+	complain := func(message string, args ...any) {
+		if _, ok := complaints.Admit(1); ok {
+			s.events.Log.Warn(message, append(args, "listener", listener.Addr().String())...)
+		}
+	}
+	full := func() { complain("at the connection limit; new clients are waiting") }
+
+	// Going through one tls.Config keeps its session ticket keys over reloads.
+	secure := &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		return s.current.Load().Listeners[index].TLS, nil
+	}}
+	for pause := minAcceptPause; ; {
+		conn, err := acceptOne(listener)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			s.acceptErrors.Add(1)
+			complain("cannot accept a connection", "error", err)
+			time.Sleep(pause)
+			pause = min(2*pause, maxAcceptPause)
+			continue
+		}
+		pause = minAcceptPause
+
+		c := &connection{conn: conn, serial: s.accepted.Add(1)}
+		if !s.conns.add(c, full) {
+			_ = conn.Close()
+			return
+		}
+		go s.serveConnection(c, index, secure)
+	}
+}
+
+func acceptOne(listener *net.TCPListener) (*sock.Conn, error) {
+	tcp, err := listener.AcceptTCP()
+	if err != nil {
+		return nil, err
+	}
+	return sock.Adopt(tcp)
+}
+
+// serveConnection takes c as far as its protocol.
+func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config) {
+	defer s.recoverConnection(c)
+	c.peer.SetAddr(c.conn.RemoteAddr())
+	stream, h2c, f := s.greet(c, listener, secure)
+	switch {
+	case f.Failed():
+		// A TCP health check connects and leaves.
+		if !errors.Is(f.Cause, io.EOF) {
+			s.events.Refuse(f, c.peer.Text)
+		}
+		s.release(c)
+	case stream.TLS != nil && stream.TLS.ConnectionState().NegotiatedProtocol == http2.ALPN:
+		s.serveHTTP2(c, stream)
+	default:
+		s.startHTTP1(c, stream, h2c)
+	}
+}
+
+// release is the end of every connection.
+func (s *Server) release(c *connection) {
+	_ = c.conn.Close()
+	s.conns.remove(c)
+}
+
+// recoverConnection, deferred, makes a panic cost only c.
+func (s *Server) recoverConnection(c *connection) {
+	if value := recover(); value != nil {
+		s.events.Recovered(value)
+		s.release(c)
+	}
+}
+
+// greet does what comes before HTTP: the PROXY header and the TLS handshake.
+func (s *Server) greet(c *connection, listener int, secure *tls.Config) (stream sock.Stream, h2c bool, f fault.Fault) {
+	current := s.current.Load()
+	config := &current.Listeners[listener]
+	stream.Conn = c.conn
+	if config.ProxyProtocol && current.Forward.Trusted.Has(c.peer.Addr) {
+		_ = c.conn.SetDeadline(time.Now().Add(current.Limits.HeadTimeout))
+		if err := c.readProxyHeader(); err != nil {
+			return stream, false, fault.BadProxyHeader.Because(err)
+		}
+	}
+	if config.TLS != nil {
+		_ = c.conn.SetDeadline(time.Now().Add(current.Limits.HeadTimeout))
+		stream.TLS, c.peer.Secure = tls.Server(c.conn, secure), true
+		if err := stream.TLS.Handshake(); err != nil {
+			return stream, false, fault.BadHandshake.Because(err)
+		}
+	}
+	_ = c.conn.SetDeadline(time.Time{})
+	return stream, config.H2C, fault.Fault{}
+}
+
+func (c *connection) readProxyHeader() error {
+	in := bufio.NewReader(c.conn)
+	start, err := in.Peek(1)
+	// The library takes a version 1 header only if all of its line is buffered.
+	for err == nil && start[0] == 'P' && start[len(start)-1] != '\n' && len(start) < maxProxyLine {
+		start, err = in.Peek(len(start) + 1)
+	}
+	if len(start) == 0 {
+		return err
+	}
+	header, err := proxyproto.Read(in)
+	if err != nil {
+		return errors.New(err.Error()) // a header cut short is no health check
+	}
+	// LOCAL and UNKNOWN headers name nobody, which leaves the peer itself.
+	if header.Command.IsProxy() {
+		c.peer.SetAddr(header.SourceAddr)
+	}
+	rest, _ := in.Peek(in.Buffered())
+	c.conn.Unread(rest)
+	return nil
+}

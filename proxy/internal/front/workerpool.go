@@ -1,0 +1,116 @@
+package front
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"kwise/proxy/internal/alarm"
+)
+
+// trimInterval is how often surplus workers retire.
+const trimInterval = time.Second
+
+// workerPool matches connections that can go on with workers.
+//
+// One worker serves the whole queue if nothing makes it wait. In case something
+// does, or another core is free, a further worker is always on its way while the
+// queue is not empty.
+type workerPool struct {
+	mu       sync.Mutex
+	queue    []*http1Conn
+	next     int  // index of the oldest in queue
+	summoned bool // a worker is on its way
+
+	// The worker that worked last is taken first, so that a surplus retires.
+	idle   []*worker
+	unused int // the fewest idle since the last trim
+	closed bool
+	_      [40]byte // fills two cache lines
+}
+
+// dispatch has a worker carry on with c. It does not block.
+func (p *workerPool) dispatch(c *http1Conn) {
+	p.mu.Lock()
+	p.queue = append(p.queue, c)
+	p.summon(c.server)
+	p.mu.Unlock()
+}
+
+func (p *workerPool) summon(s *Server) {
+	if p.summoned {
+		return
+	}
+	p.summoned = true
+	last := len(p.idle) - 1
+	if last < 0 {
+		go (&worker{server: s, pool: p, wake: make(chan bool, 1), summoned: true}).run()
+		return
+	}
+	w := p.idle[last]
+	p.idle[last] = nil
+	p.idle, p.unused = p.idle[:last], min(p.unused, last)
+	w.wake <- true
+}
+
+// take waits for w's next client, or returns nil if w is to retire.
+func (p *workerPool) take(w *worker) *http1Conn {
+	for {
+		p.mu.Lock()
+		if w.summoned {
+			w.summoned, p.summoned = false, false
+		}
+		if p.next < len(p.queue) {
+			c := p.queue[p.next]
+			if p.next++; p.next > len(p.queue)/2 {
+				p.queue, p.next = slices.Delete(p.queue, 0, p.next), 0
+			}
+			if len(p.queue) > 0 {
+				p.summon(w.server)
+			}
+			p.mu.Unlock()
+			return c
+		}
+		if p.closed {
+			w.wake <- false
+		} else {
+			p.idle = append(p.idle, w)
+		}
+		p.mu.Unlock()
+		if w.summoned = <-w.wake; !w.summoned {
+			return nil
+		}
+	}
+}
+
+// trim retires the workers that were not needed since the last trim, or with
+// closing, all of them from now on.
+func (p *workerPool) trim(closing bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed = p.closed || closing; p.closed {
+		p.unused = len(p.idle)
+	}
+	for _, w := range p.idle[:p.unused] {
+		w.wake <- false
+	}
+	p.idle = slices.Delete(p.idle, 0, p.unused)
+	p.unused = len(p.idle)
+}
+
+// workerPools spreads connections over several pools, to spare their locks.
+type workerPools []workerPool
+
+func (ps workerPools) of(c *connection) *workerPool { return &ps[c.serial%uint64(len(ps))] }
+
+// tend trims the pools until ctx ends, and then closes them.
+func (ps workerPools) tend(ctx context.Context) {
+	trim := func() {
+		for i := range ps {
+			ps[i].trim(ctx.Err() != nil)
+		}
+	}
+	alarm.Repeat(ctx, trimInterval, trimInterval, trim)
+	trim()
+}

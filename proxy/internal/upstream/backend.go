@@ -1,0 +1,90 @@
+package upstream
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"kwise/proxy/internal/sock"
+)
+
+// Backend is a server and the connections to it. It lasts through reloads until
+// its address or link changes. Its weight is the balancer's business.
+type Backend struct {
+	// What every request touches comes first: in a large pool it is not in the cache.
+	http2    *http.Transport // nil for HTTP/1.1
+	failures atomic.Int32    // requests in a row without a response
+	retired  atomic.Bool     // its name may now be another server's
+	idle     idleConns
+
+	Endpoint
+	link   Link
+	tls    *tls.Config // nil without TLS
+	probes probeState
+}
+
+func newBackend(e Endpoint, link Link, secure *tls.Config) *Backend {
+	b := &Backend{Endpoint: e, link: link}
+	b.idle.room = link.MaxIdle
+	if e.TLS {
+		b.tls = secure.Clone()
+		if b.tls.ServerName == "" {
+			b.tls.ServerName = e.serverName
+		}
+		if b.tls.ServerName == "" {
+			b.tls.ServerName, _, _ = net.SplitHostPort(e.Address)
+		}
+	}
+	if link.HTTP2 {
+		b.http2 = newHTTP2Transport(b)
+	}
+	return b
+}
+
+// String gives the balancer the address to report.
+func (b *Backend) String() string { return b.Address }
+
+// ConnectTimeout returns how long Connect may take.
+func (b *Backend) ConnectTimeout() time.Duration { return b.link.ConnectTimeout }
+
+// serves reports whether b's connections are right for e over this link.
+func (b *Backend) serves(e Endpoint, l Link) bool {
+	e.Weight = b.Weight
+	return b.Endpoint == e && b.link == l
+}
+
+// retire closes the connections to b as each falls idle, or for HTTP/2 ones that
+// are busy now, at their idle timeout.
+func (b *Backend) retire() {
+	b.retired.Store(true)
+	b.idle.close()
+	if b.http2 != nil {
+		b.http2.CloseIdleConnections()
+	}
+}
+
+// dial connects, and with TLS offers this application protocol.
+func (b *Backend) dial(ctx context.Context, protocol string) (sock.Stream, error) {
+	ctx, cancel := context.WithTimeout(ctx, b.link.ConnectTimeout)
+	defer cancel()
+	tcp, err := new(net.Dialer).DialContext(ctx, "tcp", b.Address)
+	if err != nil {
+		return sock.Stream{}, err
+	}
+	conn, err := sock.Adopt(tcp.(*net.TCPConn))
+	if err != nil || b.tls == nil {
+		return sock.Stream{Conn: conn}, err
+	}
+	config := b.tls.Clone()
+	config.NextProtos = []string{protocol}
+	secured := tls.Client(conn, config)
+	if err := secured.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return sock.Stream{}, fmt.Errorf("TLS handshake with %s: %w", b.Address, err)
+	}
+	return sock.Stream{Conn: conn, TLS: secured}, nil
+}

@@ -1,0 +1,135 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/sock"
+)
+
+// http1Conn is an HTTP/1.1 connection to a backend. While it serves a
+// request, it is the Attempt.
+type http1Conn struct {
+	http1.Wire
+	backend *Backend
+	private bool // it may be logged in as one client
+	reused  bool
+	stopped bool // StopSending has left a deadline behind
+	sendErr error
+	older   *http1Conn // the next in the list of idle ones
+	sweeps  int        // that have found it idle
+}
+
+func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
+	stream, err := b.dial(ctx, http1.ALPN)
+	if err != nil {
+		return nil, err
+	}
+	conn := &http1Conn{backend: b}
+	conn.Init(stream)
+	return conn, nil
+}
+
+// Tunnel returns the connection under an attempt whose request had a Tunnel.
+func Tunnel(a Attempt) *http1.Wire { return &a.(*http1Conn).Wire }
+
+func (c *http1Conn) Send(r *http1.Request) http1.Sink {
+	c.private = authenticatesConnection(r)
+	c.Out.RequestLine(r.Method, r.Target)
+	if len(r.Host) > 0 {
+		c.Out.Line("Host: ", r.Host)
+	} else {
+		c.Out.Line("Host: "+c.backend.Address, nil) // HTTP/1.0 clients may omit it
+	}
+	c.Out.Fields(r.Fields)
+	c.Out.EndHead(r.Length)
+	if r.Stream != nil {
+		return &c.Out
+	}
+	if len(r.Whole) > 0 {
+		c.sendErr = c.Out.Send(r.Whole)
+	}
+	if c.sendErr == nil {
+		c.sendErr = c.Out.End(nil)
+	}
+	return nil
+}
+
+func (c *http1Conn) Park(resume *func()) bool {
+	parked, _ := c.Stream.Conn.Park(resume) // a read will meet any error
+	return parked
+}
+
+func (c *http1Conn) Reused() bool { return c.reused }
+
+func (c *http1Conn) Head(into *http1.Response) fault.Fault {
+	for {
+		head, err := c.In.PeekHead(c.backend.link.MaxHeadBytes)
+		if head != nil {
+			c.In.Consume(len(head))
+			err = into.Parse(head)
+		}
+		switch {
+		case err == nil && head != nil:
+			return fault.Fault{}
+		case errors.Is(err, http1.ErrTooLarge) || errors.Is(err, http1.ErrTooManyFields):
+			return fault.BadResponse.Because(fault.Excuse(err)) // a redirect can echo a long target
+		case err != nil:
+			return fault.BadResponse.Because(err)
+		}
+		if err := c.In.Fill(); err != nil && len(c.In.Buffered()) > 0 {
+			return fault.BadResponse.Because(fmt.Errorf("incomplete response head: %w", err))
+		} else if err != nil {
+			return fault.BackendClosed.Because(fmt.Errorf("no response: %w", err))
+		}
+	}
+}
+
+func (c *http1Conn) Content(length int64) http1.Source {
+	c.Body.Reset(&c.In, length)
+	return &c.Body
+}
+
+func (c *http1Conn) Abort() { _ = c.Stream.Conn.Close() }
+
+func (c *http1Conn) StopSending() {
+	c.stopped = true
+	_ = c.Stream.Conn.SetWriteDeadline(sock.Past)
+}
+
+func (c *http1Conn) Release(clean bool) {
+	if c.stopped {
+		c.stopped = false
+		_ = c.Stream.Conn.SetWriteDeadline(time.Time{})
+	}
+	if clean && c.sendErr == nil && !c.Body.EndsByClose() && !c.private && c.quiet() {
+		c.backend.idle.put(c)
+		return
+	}
+	c.Out.Discard()
+	c.Abort()
+}
+
+// quiet reports whether the connection is open and holds no stray byte, which
+// would be taken for the next client's response.
+func (c *http1Conn) quiet() bool {
+	return len(c.In.Buffered()) == 0 && sock.WouldBlock(c.In.TryFill())
+}
+
+// authenticatesConnection reports whether the request may log its whole
+// connection in, as NTLM does, so that later requests on it pass for this client's.
+func authenticatesConnection(r *http1.Request) bool {
+	for i := range r.Fields {
+		if f := &r.Fields[i]; f.Is("authorization") {
+			scheme := f.Value[:min(len(f.Value), len("ntlm"))]
+			if http1.EqualLower(scheme, "ntlm") || http1.EqualLower(scheme, "nego") {
+				return true
+			}
+		}
+	}
+	return false
+}

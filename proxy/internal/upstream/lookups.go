@@ -1,0 +1,61 @@
+package upstream
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"kwise/proxy/internal/discovery"
+)
+
+// lookUp returns the discovered backends to use from now on. With an error, the
+// present ones stand in for those that could not be found.
+func (p *Pool) lookUp(ctx context.Context) ([]discovery.Target, error) {
+	p.mu.Lock()
+	last := p.discovered
+	p.mu.Unlock()
+	found, err := p.settings.Discovery.LookUp(ctx, last)
+	if len(found)+len(p.settings.Backends) > MaxBackends {
+		return last, fmt.Errorf("%d backends found, and a pool holds at most %d", len(found), MaxBackends)
+	}
+	return found, err
+}
+
+// discover looks the backends up again, and installs a changed answer.
+func (p *Pool) discover(ctx context.Context) {
+	found, err := p.lookUp(ctx)
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if ctx.Err() != nil {
+		return
+	}
+	if !slices.Equal(found, p.discovered) {
+		m := p.plan(found)
+		if setErr := p.balancer.SetBackends(m.members); setErr != nil {
+			p.noteLookup(p.discovered, setErr)
+			return
+		}
+		p.install(m.backends)
+		p.startProbes()
+	}
+	p.noteLookup(found, err)
+}
+
+// noteLookup records the backends now in use, and how the lookup went.
+func (p *Pool) noteLookup(found []discovery.Target, err error) {
+	name := p.settings.Discovery.Name
+	log := p.log.With("pool", p.Name(), "name", name, "backends", len(found))
+	wasFailing := p.discoveryFailing.Swap(err != nil)
+	switch {
+	case err != nil:
+		p.discoveryFailures.Add(1)
+		if !wasFailing {
+			log.Warn("discovery failed; keeping the last good backends", "error", err)
+		}
+	case name != "" && (wasFailing || !slices.Equal(found, p.discovered)):
+		log.Info("backends discovered")
+	}
+	p.discovered, p.lookedUpAt = found, time.Now()
+}

@@ -1,0 +1,174 @@
+package upstream
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"kwise/balancer"
+	"kwise/proxy/internal/alarm"
+	"kwise/proxy/internal/discovery"
+)
+
+// MaxBackends bounds a pool's members.
+const MaxBackends = 4096
+
+// Pool is a set of backends under one configuration. A Change makes one.
+type Pool struct {
+	*poolState
+	settings    Settings
+	stopLookups context.CancelFunc // guarded by mu
+}
+
+// poolState is what a pool keeps through reloads.
+type poolState struct {
+	balancer *balancer.Pool
+	budget   retryBudget
+
+	log        *slog.Logger
+	background *sync.WaitGroup
+
+	ejections, discoveryFailures atomic.Uint64
+	discoveryFailing             atomic.Bool
+
+	// mu guards the rest, and the backends' probes. Requests never take it.
+	mu         sync.Mutex
+	backends   []*Backend
+	discovered []discovery.Target // the last good answer
+	lookedUpAt time.Time
+	stopUpkeep context.CancelFunc // of the balancer and the idle connections
+}
+
+// Name returns the pool's name.
+func (p *Pool) Name() string { return p.settings.Balancer.Name }
+
+// Balancer returns the pool's balancer, whose members' targets are its Backends.
+func (p *Pool) Balancer() *balancer.Pool { return p.balancer }
+
+// Pick has the balancer place a request, which earns the pool its share of a retry.
+func (p *Pool) Pick(pick *balancer.Pick, key []byte, now time.Time) {
+	p.balancer.Pick(pick, key, now)
+	p.budget.earn(p.settings.Retry.Budget)
+}
+
+// MaxAttempts returns the number of backends that one request may try.
+func (p *Pool) MaxAttempts() int { return p.settings.Retry.Attempts }
+
+// SpendRetry reports whether the budget allows a request to be sent again.
+func (p *Pool) SpendRetry() bool { return p.budget.spend() }
+
+// Empty reports whether the pool has no members, healthy or not.
+func (p *Pool) Empty() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.backends) == 0
+}
+
+// Counts is what has happened to a pool's members.
+type Counts struct {
+	Ejections, DiscoveryFailures uint64
+	Discovery, DiscoveryFailing  bool
+}
+
+// Counts returns the current counts.
+func (p *Pool) Counts() Counts {
+	return Counts{p.ejections.Load(), p.discoveryFailures.Load(), p.settings.Discovery.Name != "", p.discoveryFailing.Load()}
+}
+
+// membership is a set of backends, ready to be installed.
+type membership struct {
+	backends []*Backend
+	members  []balancer.Backend
+}
+
+// plan returns the configured and the discovered backends, reusing the ones
+// whose connections are still right. It changes nothing.
+func (p *Pool) plan(discovered []discovery.Target) membership {
+	existing := make(map[string]*Backend, len(p.backends))
+	for _, b := range p.backends {
+		existing[b.Name] = b
+	}
+	var m membership
+	named := map[string]bool{}
+	add := func(e Endpoint) {
+		if named[e.Name] {
+			return
+		}
+		named[e.Name] = true
+		old := existing[e.Name]
+		b := old
+		if old == nil || !old.serves(e, p.settings.Link) {
+			b = newBackend(e, p.settings.Link, p.settings.TLS)
+		}
+		if old != nil && old != b {
+			b.probes.down = old.probes.down // as the balancer remembers it
+		}
+		m.backends = append(m.backends, b)
+		m.members = append(m.members, balancer.Backend{Name: e.Name, Weight: e.Weight, Target: b})
+	}
+	for _, b := range p.settings.Backends {
+		add(b)
+	}
+	for _, t := range discovered {
+		add(Endpoint{t.Name, t.Address, p.settings.Discovery.TLS, t.Weight, t.ServerName})
+	}
+	return m
+}
+
+// install follows the balancer's change to these backends.
+func (p *poolState) install(backends []*Backend) {
+	staying := make(map[*Backend]bool, len(backends))
+	for _, b := range backends {
+		staying[b] = true
+	}
+	for _, b := range p.backends {
+		if !staying[b] {
+			b.probes.halt()
+			b.retire()
+		}
+	}
+	p.backends = backends
+}
+
+// Start begins the background work that is not running yet.
+func (p *Pool) Start() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.stopUpkeep == nil {
+		var ctx context.Context
+		ctx, p.stopUpkeep = context.WithCancel(context.Background())
+		state := p.poolState
+		p.background.Go(func() { state.balancer.Run(ctx) })
+		p.background.Go(func() { alarm.Repeat(ctx, sweepInterval, sweepInterval, state.sweep) })
+	}
+	p.startProbes()
+	if interval := p.settings.Discovery.Interval; p.settings.Discovery.Name != "" {
+		var ctx context.Context
+		ctx, p.stopLookups = context.WithCancel(context.Background())
+		first := time.Until(p.lookedUpAt.Add(interval))
+		p.background.Go(func() { alarm.Repeat(ctx, first, interval, func() { p.discover(ctx) }) })
+	}
+}
+
+// Close ends a pool that no configuration has any more.
+func (p *Pool) Close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.stopLookups()
+	if p.stopUpkeep != nil {
+		p.stopUpkeep()
+	}
+	p.install(nil)
+}
+
+func (p *poolState) sweep() {
+	p.mu.Lock()
+	backends := slices.Clone(p.backends)
+	p.mu.Unlock()
+	for _, b := range backends {
+		b.idle.sweep(b.link.IdleTimeout)
+	}
+}
