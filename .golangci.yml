@@ -6,6 +6,7 @@ linters:
   default: standard
   enable:
     - copyloopvar
+    - depguard
     - errorlint
     - gocritic
     - nolintlint
@@ -14,6 +15,100 @@ linters:
     - unparam
     - usestdlibvars
   settings:
+    # Imports point down the tables of docs/architecture.md. Each rule lists all
+    # that a package may import from this module.
+    depguard:
+      rules:
+        admin:
+          list-mode: lax
+          files: ["**/internal/admin/**", "!$test"]
+          deny: &module [{pkg: kwise/, desc: against the direction of imports in docs/architecture.md}]
+          allow: [kwise/internal/config, kwise/internal/text, kwise/proxy$, kwise/balancer, kwise/stats, kwise/hashfam]
+        config:
+          list-mode: lax
+          files: ["**/internal/config/**", "!$test"]
+          deny: *module
+          allow: [kwise/internal/text, kwise/proxy$, kwise/balancer, kwise/stats, kwise/hashfam]
+        loadtest:
+          list-mode: lax
+          files: ["${base-path}/loadtest/**", "!$test"]
+          deny: *module
+          allow: [kwise/internal/text, kwise/loadtest, kwise/balancer, kwise/stats, kwise/hashfam]
+        proxy:
+          list-mode: lax
+          files: ["${base-path}/proxy/*.go", "!$test"]
+          deny: *module
+          allow: [kwise/internal/text, kwise/proxy/internal, kwise/balancer, kwise/stats]
+        front:
+          list-mode: lax
+          files: ["**/proxy/internal/front/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/forward, kwise/proxy/internal/route, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm]
+        forward:
+          list-mode: lax
+          files: ["**/proxy/internal/forward/**", "!$test"]
+          deny: *module
+          allow: [kwise/balancer, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+        upstream:
+          list-mode: lax
+          files: ["**/proxy/internal/upstream/**", "!$test"]
+          deny: *module
+          allow: [kwise/balancer, kwise/proxy/internal/discovery, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+        route:
+          list-mode: lax
+          files: ["**/proxy/internal/route/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/fault, kwise/proxy/internal/http1]
+        discovery:
+          list-mode: lax
+          files: ["**/proxy/internal/discovery/**", "!$test"]
+          deny: *module
+        accesslog:
+          list-mode: lax
+          files: ["**/proxy/internal/accesslog/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/fault, kwise/proxy/internal/http1]
+        fault:
+          list-mode: lax
+          files: ["**/proxy/internal/fault/**", "!$test"]
+          deny: *module
+        http2:
+          list-mode: lax
+          files: ["**/proxy/internal/http2/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm]
+        http1:
+          list-mode: lax
+          files: ["**/proxy/internal/http1/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/sock]
+        sock:
+          list-mode: lax
+          files: ["**/proxy/internal/sock/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/alarm]
+        alarm:
+          list-mode: lax
+          files: ["**/proxy/internal/alarm/**", "!$test"]
+          deny: *module
+        new-room:
+          list-mode: lax
+          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,upstream,route,discovery,accesslog,fault,http2,http1,sock,alarm}/**"]
+          deny: *module
+        balancer:
+          list-mode: lax
+          files: ["${base-path}/balancer/**", "!$test"]
+          deny: *module
+          allow: [kwise/internal/text, kwise/stats, kwise/hashfam]
+        stats:
+          list-mode: lax
+          files: ["${base-path}/stats/**", "!$test"]
+          deny: *module
+          allow: [kwise/internal/text, kwise/hashfam]
+        hashfam:
+          list-mode: lax
+          files: ["${base-path}/hashfam/**", "!$test"]
+          deny: *module
     nolintlint:
       require-explanation: true
       require-specific: true
