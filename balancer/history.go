@@ -110,7 +110,7 @@ func (p *Pool) evaluate(e ended) {
 		e.members[i].outcomesTotal.Add(b.Outcomes)
 	}
 	if report.Requests > 0 {
-		p.recent = recent{keys: repeated, requests: totalRequests(repeated)}
+		p.recent = e.recent(report, repeated)
 	}
 	if report.Verdict == stats.Breach {
 		p.breach.seen, p.breach.seed = true, e.seeds[0].fingerprint

@@ -63,7 +63,7 @@ func (p *Pool) reseedNow(why string) Seed {
 	for {
 		p.current()
 		from := p.settle()
-		best := search(from.routing, from.epoch.number, from.fresh, p.hotKeys(from))
+		best := search(from.routing, from.epoch.number, from.fresh, p.recentTraffic(from))
 		var next *state
 		var at int64
 		p.change(func(s *state, now int64) {

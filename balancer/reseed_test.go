@@ -314,6 +314,34 @@ func TestSearchEvensTheFollowingWindow(t *testing.T) {
 	}
 }
 
+// With its three busiest keys pinned to one backend, a pool is evenest under a seed
+// that gives that backend few of the others.
+func TestSearchCountsPinnedLoad(t *testing.T) {
+	keys, r := testkit.Zipf(3, 6000, 60, 0.3), rand.New(rand.NewPCG(13, 14))
+	var pins []Pin
+	for _, key := range slices.SortedFunc(slices.Values(summarise(keys).keys), busiestFirst)[:3] {
+		pins = append(pins, Pin{Key: string(key.Key), Backend: "b0000"})
+	}
+	for _, closed := range []bool{false, true} {
+		const secrets = 5
+		var load float64
+		for range secrets {
+			p, clock := newPool(t, Options{Backends: equalBackends(8), Candidates: 256, Pins: pins, Secret: randomSecret(r)})
+			if send(p, t0, keys); closed {
+				clock.Advance(time.Minute)
+			}
+			p.Reseed()
+			send(p, clock.Now(), keys)
+			load += float64(p.Report().Current.Backends[0].Served) * 8 / float64(len(keys)) / secrets
+		}
+		if load > 1.3 {
+			t.Errorf("window closed: %v; the backend with the pins served %.2f times the mean", closed, load)
+		}
+	}
+}
+
+func busiestFirst(a, b stats.KeyCount) int { return int(b.Requests) - int(a.Requests) }
+
 func TestSearchOnDemandTriesFreshDrawsAndKeepsKeysPrivate(t *testing.T) {
 	var log bytes.Buffer
 	p, _ := newPool(t, Options{Backends: equalBackends(8), Candidates: 50, Logger: slog.New(slog.NewTextHandler(&log, nil))})

@@ -15,28 +15,31 @@ type choice struct {
 }
 
 // search tries Candidates draws from first on, and returns the one that spreads
-// the hot keys most evenly. With h_i of their H requests on backend i, that is
-// the least Σ (h_i − p_i·H)²/p_i, or equally the least Σ h_i²/p_i. Unlike the
-// maximum, this still tells draws apart when one key outweighs a whole share.
+// recent traffic most evenly. With h_i of the H hot and pinned requests on backend
+// i, that is the least Σ (h_i − p_i·H)²/p_i, or equally the least Σ h_i²/p_i. Unlike
+// the maximum, this still tells draws apart when one key outweighs a whole share.
 //
 // The remaining keys are many and light, and add the same noise to every draw.
-func search(r routing, epoch, first uint64, hot []stats.KeyCount) choice {
+func search(r routing, epoch, first uint64, traffic recent) choice {
 	tries := r.settings.Candidates
-	if len(hot) < 2 || len(r.layout.names) < 2 {
+	if len(traffic.keys) == 0 || len(traffic.keys)+len(traffic.fixed) < 2 || len(r.layout.names) < 2 {
 		tries = 1
 	}
 	best := choice{draw: first, candidates: tries, fresh: first + uint64(tries)}
 	if tries == 1 {
 		return best
 	}
-	loads, least := make([]float64, len(r.layout.names)), math.Inf(1)
+	fixed := make([]float64, len(r.layout.names))
+	for i, name := range r.layout.names {
+		fixed[i] = float64(traffic.fixed[name])
+	}
+	loads, least := make([]float64, len(fixed)), math.Inf(1)
 	for draw := first; draw < best.fresh; draw++ {
 		m := Mapping{routing: r, seed: r.settings.newSeed(epoch, draw)}
-		clear(loads)
-		for _, key := range hot {
-			if home, pinned := m.Home(key.Key); !pinned {
-				loads[home] += float64(key.Requests)
-			}
+		copy(loads, fixed)
+		for _, key := range traffic.keys {
+			home, _ := m.Home(key.Key)
+			loads[home] += float64(key.Requests)
 		}
 		var score float64
 		for i, load := range loads {
@@ -49,29 +52,47 @@ func search(r routing, epoch, first uint64, hot []stats.KeyCount) choice {
 	return best
 }
 
-// recent is the hot keys of the last closed window that had requests.
+// recent is what a search knows of a window's traffic.
 type recent struct {
-	keys     []stats.KeyCount
-	requests uint64 // made by those keys
+	keys  []stats.KeyCount
+	fixed map[string]uint64 // by backend, the requests that no seed moves
+	pins  *pinTable         // that were in force
 }
 
-func totalRequests(keys []stats.KeyCount) (total uint64) {
-	for _, key := range keys {
+func (s *state) recent(w stats.Window, keys []stats.KeyCount) recent {
+	r := recent{keys: keys, fixed: map[string]uint64{}, pins: s.settings.pins}
+	for _, b := range w.Backends {
+		if b.Pinned > 0 {
+			r.fixed[b.Name] = b.Pinned
+		}
+	}
+	return r
+}
+
+func (r recent) requests() (total uint64) {
+	for _, key := range r.keys {
 		total += key.Requests
+	}
+	for _, requests := range r.fixed {
+		total += requests
 	}
 	return total
 }
 
-// hotKeys returns the keys to search on: the open window's, unless it has seen
-// less than half as much as the one before. It needs p.slow.
-func (p *Pool) hotKeys(s *state) []stats.KeyCount {
+// recentTraffic returns what to search on: the open window, unless it has seen
+// less than half as much as the last one that had requests. It needs p.slow.
+func (p *Pool) recentTraffic(s *state) recent {
 	if s.settings.Candidates == 1 {
-		return nil
+		return recent{}
 	}
-	if keys := s.recorder.Repeated(); 2*totalRequests(keys) >= p.recent.requests {
-		return keys
+	last := p.recent
+	if last.pins != s.settings.pins {
+		last.fixed = nil // those requests may go elsewhere now
 	}
-	return p.recent.keys
+	if open := s.recent(s.recorder.Window(), s.recorder.Repeated()); 2*open.requests() >= last.requests() {
+		return open
+	}
+	return last
 }
 
 // plan is the draw with which a coming epoch is to start.
@@ -105,7 +126,7 @@ func (p *Pool) planAhead() {
 	if p.plan.covers(c, e) {
 		return
 	}
-	best := search(s.routing, e.number, 0, p.hotKeys(s))
+	best := search(s.routing, e.number, 0, p.recentTraffic(s))
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.plan = plan{choice: best, settings: c, epoch: e.number}
