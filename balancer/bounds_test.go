@@ -1,8 +1,10 @@
 package balancer
 
 import (
+	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"kwise/hashfam"
@@ -14,7 +16,7 @@ import (
 type traffic struct {
 	keys     []stats.KeyCount
 	requests float64
-	moments  stats.Moments
+	profile  stats.Profile
 }
 
 func summarise(requests [][]byte) traffic {
@@ -27,10 +29,11 @@ func summarise(requests [][]byte) traffic {
 		}
 		tr.keys[i].Requests++
 	}
+	byCount := map[uint64]uint64{}
 	for _, key := range tr.keys {
-		f := float64(key.Requests)
-		tr.moments = stats.Moments{F0: tr.moments.F0 + 1, F2: tr.moments.F2 + f*f, FInf: max(tr.moments.FInf, f)}
+		byCount[key.Requests]++
 	}
+	tr.profile = stats.NewProfile(byCount)
 	return tr
 }
 
@@ -62,7 +65,6 @@ const testRisk = 0.05
 
 // audit holds one claim about the moments to the loads that many seeds gave.
 type audit struct {
-	claim            stats.Moments
 	model            stats.Window
 	limits           []stats.Bounds // by backend
 	seeds            float64
@@ -71,13 +73,13 @@ type audit struct {
 	brokenOne        map[string]float64 // by the first backend
 }
 
-func newAudit(m *Mapping, tr traffic, claim stats.Moments) *audit {
-	a := &audit{claim: claim, broken: map[string]float64{}, brokenOne: map[string]float64{}}
+func newAudit(m *Mapping, tr traffic, claim stats.Profile) *audit {
+	a := &audit{broken: map[string]float64{}, brokenOne: map[string]float64{}}
 	for i := range m.Backends() {
 		// Bounds describes the fullest backend, so make each the fullest in turn.
 		backends := m.Backends()
 		backends[i].Hashed = uint64(tr.requests)
-		a.model = stats.Evaluate(backends, claim, m.Premise())
+		a.model = claim.Evaluate(backends, m.Premise())
 		a.limits = append(a.limits, a.model.Bounds)
 	}
 	return a
@@ -169,7 +171,7 @@ func TestBoundsHoldOverSeeds(t *testing.T) {
 				if !honest.varianceHolds() || !honest.limitsHold() {
 					t.Errorf("%s: the bounds fail: limits broken %v, by the first backend %v", family, honest.broken, honest.brokenOne)
 				}
-				if tr.moments.FInf > 1 && (classroom.varianceHolds() || classroom.limitsHold()) {
+				if tr.profile.FInf > 1 && (classroom.varianceHolds() || classroom.limitsHold()) {
 					t.Errorf("%s: the audit passes with n in place of F2", family)
 				}
 			}
@@ -177,16 +179,21 @@ func TestBoundsHoldOverSeeds(t *testing.T) {
 	}
 }
 
+// under reports on the traffic as one seed routes it.
+func (tr *traffic) under(m *Mapping) stats.Window {
+	backends := m.Backends()
+	for _, key := range tr.keys {
+		home, _ := m.Home(key.Key)
+		backends[home].Hashed += key.Requests
+	}
+	return tr.profile.Evaluate(backends, m.Premise())
+}
+
 func auditSeeds(base *Mapping, tr traffic, seeds int) (honest, classroom *audit) {
-	honest = newAudit(base, tr, tr.moments)
-	classroom = newAudit(base, tr, stats.Moments{F0: uint64(tr.requests), F2: tr.requests, FInf: 1})
+	honest = newAudit(base, tr, tr.profile)
+	classroom = newAudit(base, tr, stats.NewProfile(map[uint64]uint64{1: uint64(tr.requests)}))
 	for draw := range uint64(seeds) {
-		m, backends := base.WithSeed(0, draw), base.Backends()
-		for _, key := range tr.keys {
-			home, _ := m.Home(key.Key)
-			backends[home].Hashed += key.Requests
-		}
-		w := stats.Evaluate(backends, tr.moments, m.Premise())
+		w := tr.under(base.WithSeed(0, draw))
 		honest.add(w)
 		classroom.add(w)
 	}
@@ -208,13 +215,13 @@ func TestLiveEstimatesMatchExactMoments(t *testing.T) {
 	for _, src := range []source{shop, blog, shopTwin, blogTwin} {
 		t.Run(src.name, func(t *testing.T) {
 			requests, r := src.load(t), rand.New(rand.NewPCG(9, 10))
-			exact, secrets := summarise(requests).moments, trials(60, 1)
+			exact, secrets := summarise(requests).profile, trials(60, 1)
 			var squares, worstF2, worstF0, widest float64
 			for range secrets {
 				p, clock := newPool(t, Options{Backends: equalBackends(8), Risk: testRisk, Secret: randomSecret(r)})
 				send(p, clock.Now(), requests)
 				got := p.Report().Current
-				want := stats.Evaluate(got.Backends, exact, got.Premise)
+				want := exact.Evaluate(got.Backends, got.Premise)
 
 				off := got.F2/exact.F2 - 1
 				squares, worstF2 = squares+off*off, max(worstF2, math.Abs(off))
@@ -222,7 +229,7 @@ func TestLiveEstimatesMatchExactMoments(t *testing.T) {
 				mean := got.Backends[0].Expected
 				for name, bound := range byName(got.Bounds) {
 					ratio := (bound.Limit - mean) / (byName(want.Bounds)[name].Limit - mean)
-					if widest = max(widest, ratio); ratio < 1 || ratio > 1.25 {
+					if widest = max(widest, ratio); ratio < 1-1e-9 || ratio > 1.25 {
 						t.Errorf("the %s limit is %.3f times as far above the mean as the exact one, want 1 to 1.25", name, ratio)
 					}
 				}
@@ -232,6 +239,45 @@ func TestLiveEstimatesMatchExactMoments(t *testing.T) {
 				secrets, 100*spread, 100*worstF2, 100*worstF0, widest)
 			if spread > 0.005 || worstF2 > 0.03 || worstF0 > 0.01 {
 				t.Error("the estimates are too far off")
+			}
+		})
+	}
+}
+
+// TestLiveLimitsAreTight holds the limit of one process, and that of three
+// replicas merged, to the 95th percentile of the maximum load over seeds.
+func TestLiveLimitsAreTight(t *testing.T) {
+	for _, c := range []struct {
+		source
+		backends int
+		want     float64
+	}{{shop, 8, 1.09}, {shop, 64, 1.26}, {blog, 8, 1.21}, {blog, 64, 1.24}, {blogTwin, 8, 1.21}, {blogTwin, 64, 1.3}} {
+		t.Run(fmt.Sprint(c.name, "/", c.backends), func(t *testing.T) {
+			requests, o := c.small(t), Options{Backends: equalBackends(c.backends), Risk: testRisk}
+			tr, base, maxima := summarise(requests), mustMapping(t, o, 0, 0), make([]float64, trials(2000, 200))
+			for draw := range maxima {
+				maxima[draw] = float64(tr.under(base.WithSeed(0, uint64(draw))).MaxLoad)
+			}
+			slices.Sort(maxima)
+			p95 := maxima[len(maxima)*95/100]
+
+			single, _ := newPool(t, o)
+			send(single, t0, requests)
+			var replicas []stats.Replica
+			for r := range 3 {
+				p, _ := newPool(t, o)
+				for i := r; i < len(requests); i += 3 {
+					send(p, t0, requests[i:i+1])
+				}
+				replicas = append(replicas, overTheWire(t, fmt.Sprint(r), p))
+			}
+			fleet, err := stats.Merge(replicas)
+			must(t, err)
+
+			exact, live, merged := tr.under(base).Backends[0].Limit/p95, single.Report().Current.Backends[0].Limit/p95, fleet.Current.Backends[0].Limit/p95
+			t.Logf("limit over the 95th percentile: %.3f exact, %.3f live, %.3f merged", exact, live, merged)
+			if exact < 1 || min(live, merged) < exact || max(live, merged) > c.want {
+				t.Errorf("want 1 ≤ exact ≤ live and merged ≤ %v", c.want)
 			}
 		})
 	}

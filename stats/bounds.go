@@ -19,10 +19,8 @@ type Moments struct {
 // it needs Name, Hashed and a Share above 0; the shares add up to 1. It leaves
 // the window's Span, HotKeys and Diverted empty.
 func Evaluate(backends []Backend, m Moments, p Premise) Window {
-	w := newWindow(backends, p)
-	w.DistinctKeys, w.F2, w.F2Upper, w.FInfUpper = m.F0, m.F2, m.F2, m.FInf
-	w.judge(p.Risk)
-	return w
+	profile := Profile{Moments: m, sums: crudeSums(m.F2, m.FInf)}
+	return profile.Evaluate(backends, p)
 }
 
 // newWindow fills in what follows from the counts alone.
@@ -44,14 +42,14 @@ func newWindow(backends []Backend, p Premise) Window {
 
 // judge fills in the variances, bounds and verdict. risk is what is left of δ
 // once the chance that the upper estimates fail is taken out.
-func (w *Window) judge(risk float64) {
+func (w *Window) judge(risk float64, sums powerSums) {
 	n, k := float64(w.Requests), float64(len(w.Backends))
 	actual := model{
-		n: n, k: k, f2: w.F2Upper, fInf: w.FInfUpper,
+		n: n, k: k, f2: w.F2Upper, fInf: w.FInfUpper, sums: sums,
 		risk: risk, candidates: float64(w.Candidates), order: min(w.Independence, maxOrder),
 	}
 	distinct := actual
-	distinct.f2, distinct.fInf = n, 1
+	distinct.f2, distinct.fInf, distinct.sums = n, 1, NewProfile(map[uint64]uint64{1: w.Requests}).sums
 
 	type limits struct{ actual, distinct float64 }
 	byShare := map[float64]limits{}
@@ -93,6 +91,7 @@ func (b Bounds) lowest() float64 {
 type model struct {
 	n, k       float64 // requests and backends
 	f2, fInf   float64 // at least the true F2 and F∞
+	sums       powerSums
 	risk       float64
 	candidates float64
 	order      int // the highest moment that the family's independence covers
@@ -131,7 +130,7 @@ func (m model) bounds(p, load float64) Bounds {
 	if m.order < 4 {
 		return b
 	}
-	moments := standardMoments(p, m.fInf, sigma, m.order)
+	moments := standardMoments(p, m.fInf, sigma, &m.sums, m.order)
 	order, radius, reach := 0, 0.0, math.Inf(1)
 	for e := 4; e <= m.order; e += 2 {
 		r := sigma * math.Pow(moments[e], 1/float64(e))
@@ -144,61 +143,3 @@ func (m model) bounds(p, load float64) Bounds {
 	b.Moment = &moment
 	return b
 }
-
-// standardMoments returns M_m/σ^m for m up to order, where M_m bounds the m-th
-// central moment of a load. The load's j-th cumulant is κ_j·Σ f_x^j, with κ_j
-// that of a Bernoulli(p), and so is at most
-//
-//	K_j = |κ_j|·F2·F∞^(j−2)
-//
-// in size. Moments follow from cumulants with positive coefficients:
-//
-//	M_0 = 1    M_1 = 0    M_m = Σ_{j=2..m} C(m−1, j−1)·K_j·M_{m−j}
-//
-// Dividing by σ^m throughout keeps the 32nd moment within a float64.
-func standardMoments(p, fInf, sigma float64, order int) (moments [maxOrder + 1]float64) {
-	if sigma == 0 {
-		return moments
-	}
-	cumulants := bernoulliCumulants(p, order)
-	scale := 1 / cumulants[2]
-	for j := 2; j <= order; j++ {
-		cumulants[j] *= scale
-		scale *= fInf / sigma
-	}
-	moments[0] = 1
-	for m := 2; m <= order; m++ {
-		for j := 2; j <= m; j++ {
-			moments[m] += binomial[m-1][j-1] * cumulants[j] * moments[m-j]
-		}
-	}
-	return moments
-}
-
-// bernoulliCumulants returns |κ_j| for j from 2 to order. Every raw moment of a
-// Bernoulli(p) is p, so κ_n = p·(1 − Σ_{j<n} C(n−1, j−1)·κ_j). The sizes are
-// the same for 1−p, and the smaller of the two loses less to cancellation.
-func bernoulliCumulants(p float64, order int) (kappa [maxOrder + 1]float64) {
-	p = min(p, 1-p)
-	for n := 1; n <= order; n++ {
-		rest := 1.0
-		for j := 1; j < n; j++ {
-			rest -= binomial[n-1][j-1] * kappa[j]
-		}
-		kappa[n] = p * rest
-	}
-	for n := range kappa {
-		kappa[n] = math.Abs(kappa[n])
-	}
-	return kappa
-}
-
-var binomial = func() (c [maxOrder][maxOrder]float64) {
-	for n := range c {
-		c[n][0] = 1
-		for k := 1; k <= n; k++ {
-			c[n][k] = c[n-1][k-1] + c[n-1][k]
-		}
-	}
-	return c
-}()

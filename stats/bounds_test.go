@@ -98,8 +98,11 @@ func TestCumulantsMatchExactArithmetic(t *testing.T) {
 			for i := n; i >= 0; i-- {
 				sum.Mul(sum, new(big.Rat).SetFloat64(p)).Add(sum, new(big.Rat).SetInt(coefficients[i]))
 			}
-			if want, _ := sum.Abs(sum).Float64(); !near(got[n], want, 1e-7) {
-				t.Errorf("p = %v: |κ_%d| = %v, want %v", p, n, got[n], want)
+			if p > 0.5 && n%2 == 1 {
+				sum.Neg(sum) // the mirror image
+			}
+			if want, _ := sum.Float64(); !near(got[n], want, 1e-7) {
+				t.Errorf("p = %v: κ_%d = %v, want %v", p, n, got[n], want)
 			}
 		}
 	}
@@ -107,15 +110,17 @@ func TestCumulantsMatchExactArithmetic(t *testing.T) {
 
 func TestMomentBoundsCoverTheTrueMoments(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 2))
-	for range 60 {
+	for range 300 {
 		p, counts := math.Pow(r.Float64(), 2), make([]float64, 1+r.IntN(8))
-		var n, f2, fInf float64
+		n, keys := 0.0, map[uint64]uint64{}
 		for i := range counts {
-			f := float64(1 + r.IntN(1<<r.IntN(8)))
-			counts[i], n, f2, fInf = f, n+f, f2+f*f, max(fInf, f)
+			f := 1 + r.Uint64N(1<<r.IntN(8))
+			counts[i], n = float64(f), n+float64(f)
+			keys[f]++
 		}
-		sigma := math.Sqrt(p * (1 - p) * f2)
-		bounds := standardMoments(p, fInf, sigma, maxOrder)
+		profile := NewProfile(keys)
+		sigma := math.Sqrt(p * (1 - p) * profile.F2)
+		bounds := standardMoments(p, profile.FInf, sigma, &profile.sums, maxOrder)
 		var exact [maxOrder + 1]float64
 		for set := range uint(1) << len(counts) {
 			load, in := 0.0, bits.OnesCount(set)
@@ -128,8 +133,8 @@ func TestMomentBoundsCoverTheTrueMoments(t *testing.T) {
 			}
 		}
 		for m := 2; m <= maxOrder; m += 2 {
-			if exact[m] > bounds[m]*(1+1e-9) {
-				t.Fatalf("p = %v, counts %v: moment %d is %v, above its bound %v", p, counts, m, exact[m], bounds[m])
+			if exact[m] > bounds[m]*(1+1e-9) || m <= 8 && !near(bounds[m], exact[m], 0.05) {
+				t.Fatalf("p = %v, counts %v: moment %d is %v, and its bound %v", p, counts, m, exact[m], bounds[m])
 			}
 		}
 	}

@@ -38,7 +38,7 @@ func (c *contents) window(showKeys bool) Window {
 		}
 		w.HotKeys = append(w.HotKeys, shown)
 	}
-	w.judge(w.Risk * (1 - sketchRisk))
+	w.judge(w.Risk*(1-sketchRisk), c.hot.powerSums(&w))
 	return w
 }
 

@@ -34,7 +34,7 @@ type experiment struct {
 	// These do not depend on the seed. Pinned keys are no part of the moments.
 	backends []stats.Backend // with Pinned
 	requests uint64
-	moments  stats.Moments
+	profile  stats.Profile
 	limits   []limits // by backend
 
 	trials []trial // by draw
@@ -55,20 +55,17 @@ func newExperiment(ctx context.Context, traffic *Traffic, mapping *balancer.Mapp
 		traffic: traffic, mapping: mapping, seed: o.Seed, backends: mapping.Backends(),
 		requests: traffic.keyless, trials: make([]trial, o.Seeds),
 	}
-	// At most MaxRequests², so exact in any order of summing.
-	squares, busiest := traffic.keyless, min(traffic.keyless, 1)
-	e.moments.F0 = traffic.keyless
+	keys := map[uint64]uint64{1: traffic.keyless} // by their number of requests
 	traffic.each(ctx, func(key []byte, count uint64) {
 		if home, pinned := mapping.Home(key); pinned {
 			e.backends[home].Pinned += count
 			return
 		}
 		e.requests += count
-		e.moments.F0++
-		squares += count * count
-		busiest = max(busiest, count)
+		keys[count]++
 	})
-	e.moments.F2, e.moments.FInf = float64(squares), float64(busiest)
+	e.profile = stats.NewProfile(keys)
+	unrepeated := stats.NewProfile(map[uint64]uint64{1: e.requests})
 
 	byShare := map[float64]limits{}
 	for _, b := range e.backends {
@@ -76,8 +73,8 @@ func newExperiment(ctx context.Context, traffic *Traffic, mapping *balancer.Mapp
 			return nil, context.Cause(ctx)
 		}
 		if _, ok := byShare[b.Share]; !ok {
-			actual := e.evaluate(b.Share, e.moments).Bounds
-			distinct := e.evaluate(b.Share, stats.Moments{F0: e.requests, F2: float64(e.requests), FInf: 1}).Bounds
+			actual := e.evaluate(b.Share, &e.profile).Bounds
+			distinct := e.evaluate(b.Share, &unrepeated).Bounds
 			byShare[b.Share] = limits{&actual.Markov, &actual.Chebyshev, actual.Moment, &distinct.Chebyshev}
 		}
 		e.limits = append(e.limits, byShare[b.Share])
@@ -88,17 +85,17 @@ func newExperiment(ctx context.Context, traffic *Traffic, mapping *balancer.Mapp
 // evaluate returns a window whose Bounds are those of a backend with this share.
 // A window describes its fullest backend, so that one is given every request.
 // The limits depend on how many others there are, but not on their shares.
-func (e *experiment) evaluate(share float64, m stats.Moments) stats.Window {
+func (e *experiment) evaluate(share float64, p *stats.Profile) stats.Window {
 	backends := make([]stats.Backend, len(e.backends))
 	backends[0] = stats.Backend{Share: share, Hashed: e.requests}
 	for i := 1; i < len(backends); i++ {
 		backends[i].Share = (1 - share) / float64(len(backends)-1)
 	}
-	return stats.Evaluate(backends, m, e.mapping.Premise())
+	return p.Evaluate(backends, e.mapping.Premise())
 }
 
 func (e *experiment) sigma(share float64) float64 {
-	return math.Sqrt(share * (1 - share) * e.moments.F2)
+	return math.Sqrt(share * (1 - share) * e.profile.F2)
 }
 
 func (e *experiment) try(ctx context.Context, draw int) bool {
@@ -112,7 +109,7 @@ func (e *experiment) try(ctx context.Context, draw int) bool {
 		return false
 	}
 
-	w := stats.Evaluate(backends, e.moments, mapping.Premise())
+	w := e.profile.Evaluate(backends, mapping.Premise())
 	t := trial{maxLoad: float64(w.MaxLoad), variance: w.Variance, verdict: w.Verdict}
 	for i, b := range w.Backends {
 		load := float64(b.Hashed)
@@ -154,7 +151,7 @@ func (e *experiment) result(pool Pool, seeds int) Result {
 		Family:       strings.ToLower(cmp.Or(pool.Options.Family, "polynomial")),
 		Placement:    balancer.Placement(strings.ToLower(string(cmp.Or(pool.Options.Placement, balancer.Rendezvous)))),
 		Independence: premise.Independence, Risk: premise.Risk,
-		Hashed: e.requests, F2: e.moments.F2, FInf: e.moments.FInf,
+		Hashed: e.requests, F2: e.profile.F2, FInf: e.profile.FInf,
 		Verdicts: map[stats.Verdict]int{stats.Balanced: 0, stats.HotKeys: 0, stats.Breach: 0},
 		maxima:   sampleOf(trials, func(t trial) float64 { return t.maxLoad }),
 	}

@@ -101,13 +101,14 @@ func checkReference(t *testing.T, r Result, p95, classroom float64) {
 	}
 }
 
+// The moment limits come from convolving the keys' moments in exact fractions.
 func TestRun_ReproducesTheReferenceOnRealTraces(t *testing.T) {
 	for _, c := range []struct {
 		trace                                 string
 		f2, chebyshev, moment, p95, classroom float64
 	}{
-		{"shop-products.txt", 12_552_034, 24_335.7, 14_351.1, 12_960, 0.88},
-		{"blog-paths.txt", 2_356_722, 7_672.0, 3_502.2, 2_815, 0.95},
+		{"shop-products.txt", 12_552_034, 24_335.7, 13_828.8, 12_960, 0.88},
+		{"blog-paths.txt", 2_356_722, 7_672.0, 3_220.3, 2_815, 0.95},
 	} {
 		t.Run(c.trace, func(t *testing.T) {
 			r := run(t, testkit.Trace(t, c.trace), Options{Pools: []Pool{equal(8)}, Seeds: traceSeeds(), Seed: 1}).Results[0]
