@@ -48,24 +48,18 @@ func (w *Window) judge(risk float64, sums powerSums) {
 		n: n, k: k, f2: w.F2Upper, fInf: w.FInfUpper, sums: sums,
 		risk: risk, candidates: float64(w.Candidates), order: min(w.Independence, maxOrder),
 	}
-	distinct := actual
-	distinct.f2, distinct.fInf, distinct.sums = n, 1, NewProfile(map[uint64]uint64{1: w.Requests}).sums
-
-	type limits struct{ actual, distinct float64 }
-	byShare := map[float64]limits{}
-	var findings findings
+	limits := map[float64]float64{} // by share
 	for i := range w.Backends {
 		b := &w.Backends[i]
-		l, ok := byShare[b.Share]
+		limit, ok := limits[b.Share]
 		if !ok {
-			l = limits{actual.bounds(b.Share, 0).lowest(), distinct.bounds(b.Share, 0).lowest()}
-			byShare[b.Share] = l
+			limit = actual.bounds(b.Share, 0).lowest()
+			limits[b.Share] = limit
 		}
-		b.Expected, b.Limit = b.Share*n, l.actual
+		b.Expected, b.Limit = b.Share*n, limit
 		excess := float64(b.Hashed) - b.Expected
 		w.Variance += excess * excess / k
 		w.ExpectedVariance += b.Share * (1 - b.Share) * w.F2 / k
-		findings.add(b, l.distinct)
 	}
 
 	share := 1.0
@@ -76,7 +70,7 @@ func (w *Window) judge(risk float64, sums powerSums) {
 		}
 	}
 	w.Bounds = actual.bounds(share, float64(w.MaxLoad))
-	w.Verdict, w.Summary = findings.verdict(w)
+	w.Verdict, w.Summary = w.verdict()
 }
 
 func (b Bounds) lowest() float64 {

@@ -28,7 +28,7 @@ func ExampleRecorder() {
 	fmt.Println(w.Summary)
 	// Output:
 	// 1000 401 360400 hot_keys
-	// b has 1.60 times its expected load because one key makes 60% of the requests, which no seed can spread: set max_load_factor.
+	// b has 1.60 times its expected load because one key makes 60% of the requests, which no seed can spread.
 }
 
 func ExampleEvaluate() {

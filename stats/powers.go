@@ -38,6 +38,10 @@ func crudeSums(f2, fInf float64) (s powerSums) {
 //	S_j ≥ Σ c^j + n − Σ c
 //	S_j ≤ Σ u^j + g^(j−2)·min(F2 − Σ c², g·(keyed − Σ c) + keyless)
 //
+// Where keys hardly repeat, f^j − f = f·(f−1)·(1 + f + … + f^(j−2)) gives less:
+//
+//	S_j ≤ n + (F2 − n)·(1 + F∞ + … + F∞^(j−2))
+//
 // Nothing here can fail but the upper estimates of F2 and F∞.
 func (l *hotList) powerSums(w *Window) (s powerSums) {
 	if w.FInfUpper == 0 {
@@ -53,8 +57,12 @@ func (l *hotList) powerSums(w *Window) (s powerSums) {
 	g := min(max(float64(l.floor), 1), w.FInfUpper)
 	s.low.add(1/w.FInfUpper, max(keyed, 0)+float64(w.Keyless))
 	s.high.add(g/w.FInfUpper, max(min(squares, g*keyed+float64(w.Keyless)), 0)/(g*g))
-	for j, crude := range crudeSums(w.F2Upper, w.FInfUpper).high {
-		s.high[j] = min(s.high[j], crude)
+	n, crude := float64(w.Requests), crudeSums(w.F2Upper, w.FInfUpper).high
+	unit, series := 1/w.FInfUpper, 0.0 // F∞^−j, and the series in that unit
+	for j := 2; j <= maxOrder; j++ {
+		unit /= w.FInfUpper
+		series += unit
+		s.high[j] = min(s.high[j], crude[j], n*unit+max(w.F2Upper-n, 0)*series)
 		s.low[j] = min(s.low[j], s.high[j])
 	}
 	return s
