@@ -67,7 +67,7 @@ linters:
           list-mode: lax
           files: ["**/proxy/internal/accesslog/**", "!$test"]
           deny: *module
-          allow: [kwise/proxy/internal/fault, kwise/proxy/internal/http1]
+          allow: [kwise/internal/spool, kwise/proxy/internal/fault, kwise/proxy/internal/http1]
         fault:
           list-mode: lax
           files: ["**/proxy/internal/fault/**", "!$test"]

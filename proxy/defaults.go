@@ -7,6 +7,9 @@ import (
 	"time"
 )
 
+// DefaultMaxHeadBytes is the default of Limits.MaxHeadBytes.
+const DefaultMaxHeadBytes = 32 << 10
+
 // withDefaults returns a copy of o with its zero values filled in.
 func (o Options) withDefaults() Options {
 	o.Listeners = mapSlice(o.Listeners, func(l Listener) Listener {
@@ -30,7 +33,7 @@ func (o Options) withDefaults() Options {
 		return p
 	})
 
-	o.Limits.MaxHeadBytes = cmp.Or(o.Limits.MaxHeadBytes, 32<<10)
+	o.Limits.MaxHeadBytes = cmp.Or(o.Limits.MaxHeadBytes, DefaultMaxHeadBytes)
 	o.Limits.MaxConnections = cmp.Or(o.Limits.MaxConnections, 16384)
 	o.Limits.HeadTimeout = cmp.Or(o.Limits.HeadTimeout, 10*time.Second)
 	o.Limits.IdleTimeout = cmp.Or(o.Limits.IdleTimeout, 75*time.Second)

@@ -49,7 +49,8 @@ type guard struct {
 	ownHost  string // the host in the configured address
 
 	// Digests are compared, so that the time taken hides the length too.
-	token atomic.Pointer[[sha256.Size]byte]
+	token   atomic.Pointer[[sha256.Size]byte]
+	guesses *turnstile
 }
 
 func (g *guard) setToken(token string) {
@@ -69,12 +70,22 @@ func (g *guard) check(r *http.Request, class access) *StatusError {
 		return refusal(http.StatusForbidden, "requests from other web pages are refused")
 	}
 
-	if want := g.token.Load(); want != nil {
+	// A page whose own name has been rebound to this address is of the same
+	// origin as far as the browser knows. Only its Host gives it away. Beyond
+	// loopback, scrapers use names that we cannot know, so there a strange
+	// name is refused to browsers alone.
+	strange := !g.knownHost(r.Host) && (g.loopback || fromBrowser(r))
+
+	// The token is looked at only where it decides the answer, so that probes
+	// and scrapers never wait behind a guesser.
+	if want := g.token.Load(); want != nil && (strange || class == private) {
 		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		got := sha256.Sum256([]byte(strings.TrimSpace(token)))
-		valid := subtle.ConstantTimeCompare(got[:], want[:]) == 1 && strings.EqualFold(scheme, "Bearer")
+		valid := func() bool {
+			got := sha256.Sum256([]byte(strings.TrimSpace(token)))
+			return subtle.ConstantTimeCompare(got[:], want[:]) == 1 && strings.EqualFold(scheme, "Bearer")
+		}
 		switch {
-		case valid || class == static:
+		case class == static || scheme != "" && g.guesses.pass(r.Context(), r.RemoteAddr, valid):
 			return nil
 		case class == private && scheme == "":
 			return refusal(http.StatusUnauthorized, "the admin token is required")
@@ -82,12 +93,7 @@ func (g *guard) check(r *http.Request, class access) *StatusError {
 			return refusal(http.StatusUnauthorized, "the admin token is wrong")
 		}
 	}
-
-	// A page whose own name has been rebound to this address is of the same
-	// origin as far as the browser knows. Only its Host gives it away. Beyond
-	// loopback, scrapers use names that we cannot know, so there a strange
-	// name is refused to browsers alone.
-	if !g.knownHost(r.Host) && (g.loopback || fromBrowser(r)) {
+	if strange {
 		return refusal(http.StatusForbidden, "this host name is refused: use an IP address or localhost, or send the admin token")
 	}
 	return nil

@@ -75,7 +75,7 @@ func newRig(t *testing.T, changes ...func(*setup)) *rig {
 			Backends: []proxy.Backend{{Address: serve(t, func(http.ResponseWriter, *http.Request) {})}},
 			Keys:     []proxy.KeySource{must(proxy.ParseKeySource("header:X-Key"))},
 		}}},
-		admin: Options{Listen: "127.0.0.1:0", Version: "1.2.3", Logger: log},
+		admin: Options{Listen: "127.0.0.1:0", Version: "1.2.3", Logger: log, wrongTokenPause: time.Microsecond},
 	}
 	s.resize(3)
 	for _, change := range changes {

@@ -95,6 +95,7 @@ func (c *collector) collectProcess(out series, counters proxy.Counters) {
 	out.counter("accept_errors_total", "Failures to accept a connection, as when file descriptors run out.", counters.AcceptErrors)
 	out.counter("panics_total", "Panics recovered while serving a request.", counters.Panics)
 	out.counter("access_log_dropped_lines_total", "Access log lines dropped because the writer fell behind.", counters.AccessLogDropped)
+	out.counter("event_log_dropped_lines_total", "Events dropped because standard error fell behind.", opts.EventsDropped())
 	out.counters("refused_requests_total", "Requests refused before they reached a pool.", "reason", counters.Refused)
 }
 

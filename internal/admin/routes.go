@@ -16,6 +16,8 @@ func (s *Server) routes() http.Handler {
 	route := func(pattern string, class access, handler http.Handler) {
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 			if refused := s.guard.check(r, class); refused != nil {
+				// A guesser must not keep the connections that the operator needs.
+				w.Header().Set("Connection", "close")
 				writeError(w, refused)
 				return
 			}

@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -53,6 +54,11 @@ type Options struct {
 	Ready func() bool
 
 	Logger *slog.Logger // nil discards events
+
+	// EventsDropped counts the events that Logger has lost, for the metrics.
+	EventsDropped func() uint64
+
+	wrongTokenPause time.Duration // shortened by tests
 }
 
 // Server is a running admin listener.
@@ -83,6 +89,9 @@ func Start(opts Options) (*Server, error) {
 	if opts.Ready == nil {
 		opts.Ready = opts.Proxy.Ready
 	}
+	if opts.EventsDropped == nil {
+		opts.EventsDropped = func() uint64 { return 0 }
+	}
 	opts.Listen = cmp.Or(opts.Listen, DefaultAddress)
 	if err := checkToken(opts.Token); err != nil {
 		return nil, err
@@ -98,6 +107,10 @@ func Start(opts Options) (*Server, error) {
 			opts.Listen, TokenVariable)
 	}
 	listener, err := net.ListenTCP("tcp", addr)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%w. Another kwise may have the port, or Prometheus, whose default is also 9090: "+
+			"set admin.listen to a free address, such as 127.0.0.1:%d, or to off", err, addr.Port%65000+100)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("admin address: %w", err)
 	}
@@ -107,7 +120,7 @@ func Start(opts Options) (*Server, error) {
 		log:      cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
 		instance: rand.Text(),
 		addr:     listener.Addr(),
-		guard:    &guard{loopback: addr.IP.IsLoopback(), ownHost: hostOf(opts.Listen)},
+		guard:    &guard{loopback: addr.IP.IsLoopback(), ownHost: hostOf(opts.Listen), guesses: newTurnstile(cmp.Or(opts.wrongTokenPause, wrongTokenPause))},
 		reloads:  reloadRecord{lastSuccess: time.Now()},
 	}
 	s.guard.setToken(opts.Token)

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -19,6 +21,7 @@ type checkReport struct {
 	Listen   []string      `json:"listen"`
 	Admin    string        `json:"admin,omitempty"`
 	Pools    []checkedPool `json:"pools"`
+	Fixed    config.Fixed  `json:"fixed,omitempty"`
 }
 
 type checkedPool struct {
@@ -29,17 +32,18 @@ type checkedPool struct {
 }
 
 func newCheckCommand() *cobra.Command {
-	var path string
+	var path, started string
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "check --config FILE",
 		Short: "Check a config without running it",
 		Long: `Check a config, with the files and environment variables that it names.
-Nothing is bound and no backend is contacted, so it is safe beside a running
+It fails if a start would, for this user on this machine, unless the cause is a
+port that is taken. No backend is contacted, and it is safe beside a running
 kwise. The exit status is 0 if the config is valid, and 1 if not.`,
 		Example: "  kwise check --config kwise.yaml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := config.Load(path)
+			cfg, err := checkConfig(path, started)
 			report := newCheckReport(cfg, err)
 			if asJSON {
 				if err := printJSON(cmd.OutOrStdout(), report); err != nil {
@@ -56,7 +60,29 @@ kwise. The exit status is 0 if the config is valid, and 1 if not.`,
 	}
 	addConfigFlag(cmd, &path)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.Flags().StringVar(&started, "started", "", "also fail on changes that need a restart; `FILE` is this command's --json from when kwise started")
 	return cmd
+}
+
+// maxCheckReport bounds the file of --started.
+const maxCheckReport = 16 << 20
+
+func checkConfig(path, started string) (*config.Config, error) {
+	var earlier checkReport
+	if started != "" {
+		data, err := readBounded(started, maxCheckReport)
+		if err != nil {
+			return nil, fmt.Errorf("--started: %w", err)
+		}
+		if json.Unmarshal(data, &earlier) != nil || earlier.Fixed == nil {
+			return nil, fmt.Errorf("--started: %s is not what kwise check --json prints for a valid config", started)
+		}
+	}
+	cfg, err := config.Load(path)
+	if err != nil {
+		return nil, err
+	}
+	return cfg, errors.Join(cfg.CheckHost(), cfg.Follow(earlier.Fixed))
 }
 
 func newCheckReport(cfg *config.Config, err error) checkReport {
@@ -65,7 +91,7 @@ func newCheckReport(cfg *config.Config, err error) checkReport {
 		r.Errors = strings.Split(err.Error(), "\n")
 		return r
 	}
-	r.Valid, r.Admin = true, cfg.Admin.Listen
+	r.Valid, r.Admin, r.Fixed = true, cfg.Admin.Listen, cfg.Fixed()
 	r.Warnings = append(r.Warnings, cfg.Warnings()...)
 	for _, l := range cfg.Proxy.Listeners {
 		r.Listen = append(r.Listen, l.Address)

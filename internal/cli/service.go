@@ -13,6 +13,7 @@ import (
 
 	"kwise/internal/admin"
 	"kwise/internal/config"
+	"kwise/internal/spool"
 	"kwise/proxy"
 )
 
@@ -21,9 +22,10 @@ const adminDeadline = 2 * time.Second
 
 // service is a proxy and its admin server, running in this process.
 type service struct {
-	proxy *proxy.Server
-	admin *admin.Server // nil if the config has none
-	log   *slog.Logger
+	proxy  *proxy.Server
+	admin  *admin.Server // nil if the config has none
+	log    *slog.Logger
+	events spool.Queue // behind log, which requests write to
 
 	load  func() (*config.Config, error)
 	level slog.LevelVar
@@ -32,9 +34,7 @@ type service struct {
 	// process, so that a reload moves no key.
 	secret []byte
 
-	// These cannot change without a restart.
-	adminListen string
-	logJSON     bool
+	fixed config.Fixed
 
 	shutdown atomic.Pointer[config.Shutdown]
 	stopping atomic.Bool
@@ -47,10 +47,12 @@ type service struct {
 // startService returns once everything in cfg is listening. Events go to
 // events, at cfg.Log's level. Reloads call load, and are refused if it is nil.
 func startService(cfg *config.Config, events io.Writer, load func() (*config.Config, error)) (*service, error) {
-	s := &service{load: load, secret: []byte(rand.Text()), adminListen: cfg.Admin.Listen, logJSON: cfg.Log.JSON}
-	s.log = slog.New(slog.NewTextHandler(events, &slog.HandlerOptions{Level: &s.level}))
+	s := &service{load: load, secret: []byte(rand.Text()), fixed: cfg.Fixed()}
+	s.events.Lost = s.eventsLost
+	s.events.Redirect(nil, events)
+	s.log = slog.New(slog.NewTextHandler(&s.events, &slog.HandlerOptions{Level: &s.level}))
 	if cfg.Log.JSON {
-		s.log = slog.New(slog.NewJSONHandler(events, &slog.HandlerOptions{Level: &s.level}))
+		s.log = slog.New(slog.NewJSONHandler(&s.events, &slog.HandlerOptions{Level: &s.level}))
 	}
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
@@ -58,11 +60,13 @@ func startService(cfg *config.Config, events io.Writer, load func() (*config.Con
 
 	var err error
 	if s.proxy, err = proxy.New(s.proxyOptions(cfg)); err != nil {
+		s.events.Close()
 		return nil, cfg.Locate(err)
 	}
 	if err := s.listen(cfg); err != nil {
 		s.stopping.Store(true)
 		_ = s.close(0) // no request was accepted
+		s.events.Close()
 		return nil, err
 	}
 	for _, addr := range s.proxy.Addrs() {
@@ -72,6 +76,12 @@ func startService(cfg *config.Config, events io.Writer, load func() (*config.Con
 		s.log.Info("admin listening", "address", s.admin.Addr().String())
 	}
 	return s, nil
+}
+
+func (s *service) eventsLost(lines uint64, err error) {
+	if err == nil { // or else this one would be lost too
+		s.log.Error("events were dropped while the log was blocked", "dropped", lines)
+	}
 }
 
 // listen starts the admin server first, so that its failure cuts off no client.
@@ -84,6 +94,8 @@ func (s *service) listen(cfg *config.Config) error {
 			Proxy:   s.proxy,
 			Ready:   func() bool { return !s.stopping.Load() && s.proxy.Ready() },
 			Logger:  s.log,
+
+			EventsDropped: s.events.Dropped,
 		}
 		if s.load != nil {
 			opts.Reload = s.reload
@@ -135,10 +147,9 @@ func (s *service) loadAndApply() error {
 		return errors.New("kwise is shutting down")
 	case err != nil:
 		return err
-	case cfg.Admin.Listen != s.adminListen:
-		return config.Blame(cfg, &cfg.Admin.Listen, "admin.listen", "changing it needs a restart")
-	case cfg.Log.JSON != s.logJSON:
-		return config.Blame(cfg, &cfg.Log.JSON, "log.format", "changing it needs a restart")
+	}
+	if err := cfg.Follow(s.fixed); err != nil {
+		return err
 	}
 	if err := s.proxy.Reload(s.proxyOptions(cfg)); err != nil {
 		return cfg.Locate(err)
@@ -164,6 +175,7 @@ func (s *service) stop() {
 		s.log.Warn("shutdown deadline passed", "error", err)
 	}
 	s.log.Info("stopped")
+	s.events.Close()
 }
 
 // close returns an error if it cut requests off. The admin server goes last, to

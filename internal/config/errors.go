@@ -121,7 +121,9 @@ func join(path, key string) string { return strings.TrimPrefix(path+"."+key, "."
 
 // Blame reports a problem with one of c's fields, such as &c.Admin.Listen, at
 // the line that set it. The key is named if no line did.
-func Blame[T any](c *Config, field *T, key, cause string) error {
+func Blame[T any](c *Config, field *T, key, cause string) error { return c.blame(field, key, cause) }
+
+func (c *Config) blame(field any, key, cause string) error {
 	if c.source == nil {
 		return fmt.Errorf("%s: %s", key, cause)
 	}

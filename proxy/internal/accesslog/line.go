@@ -63,7 +63,7 @@ func (l *Log) Write(line *Line) {
 	} else {
 		buf.B = line.appendJSON(buf.B)
 	}
-	l.Queue.add(buf.B)
+	_, _ = l.Queue.Write(buf.B) // which never fails
 }
 
 // details calls text or number for each field that describes the forwarding.
