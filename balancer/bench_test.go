@@ -45,9 +45,10 @@ func BenchmarkRoute(b *testing.B) {
 	skewed := func(i uint64) uint64 { return zipf[i%uint64(len(zipf))] }
 	sixteen := equalBackends(16)
 
-	b.Run("distinct", func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen}, distinct) })
-	b.Run("zipf", func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen}, skewed) })
-	b.Run("one-key", func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen}, func(uint64) uint64 { return 1 }) })
+	for name, keys := range map[string]func(uint64) uint64{"distinct": distinct, "zipf": skewed, "one-key": func(uint64) uint64 { return 1 }} {
+		b.Run(name, func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen}, keys) })
+		b.Run(name+"/max-imbalance", func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen, MaxImbalance: 1.05}, keys) })
+	}
 	for name, o := range map[string]Options{
 		"weighted":  {Backends: risingBackends(16)},
 		"modulo":    {Backends: sixteen, Placement: Modulo},

@@ -16,16 +16,28 @@ func (p *Pool) Explain(key []byte) Explanation {
 	}
 	e.Home = s.members[home].name
 
-	best, clock := refusing, p.now()
+	best, tiers, clock := refusing, make([]tier, len(s.members)), p.now()
 	for _, i := range s.layout.order(pointOf(value), home) {
 		m := s.members[i]
 		e.Order = append(e.Order, m.name)
 		t, cause := m.status.Load().admits(pointOf(value), clock)
-		if t < best {
+		if tiers[i] = t; t < best {
 			best, e.Backend = t, m.name
 		}
 		if i == home {
 			e.Cause = cause.String()
+		}
+	}
+	if s.ledger != nil {
+		item := s.sketcher.Sum(key)
+		for _, spread := range s.spread(func(moved uint64) bool { return moved == item }) {
+			e.Moved = spread.To
+		}
+		if usable := tiers[home] == best; best != refusing && (!e.Pinned || !usable) {
+			e.Backend = s.members[s.foresee(key, pointOf(value), home, func(i int) bool { return tiers[i] == best })].name
+			if usable {
+				e.Cause = DivertedImbalance.String()
+			}
 		}
 	}
 	if e.Backend == e.Home {

@@ -23,7 +23,8 @@ type record struct {
 	tally    *stats.Tally // nil once dropped
 	served   striped
 	diverted *[causes]atomic.Uint64
-	keyText  bool // report and tally may hold the text of keys
+	ledger   *ledger // nil without MaxImbalance
+	keyText  bool    // report and tally may hold the text of keys
 }
 
 // hideKeys forgets the text of keys. The tally has it packed in with the
@@ -36,18 +37,33 @@ func (r *record) hideKeys() {
 	for i := range r.report.HotKeys {
 		r.report.HotKeys[i].Key = ""
 	}
+	r.report.Spread = slices.Clone(r.report.Spread)
+	for i := range r.report.Spread {
+		r.report.Spread[i].Key = ""
+	}
 }
 
 // refresh copies in the counters that requests still in flight can change. What
 // an earlier report shares is replaced, never written to.
 func (r *record) refresh() {
 	w, shared := &r.report, true
+	edit := func(i int) *stats.Backend {
+		if shared {
+			w.Backends, shared = slices.Clone(w.Backends), false
+		}
+		return &w.Backends[i]
+	}
 	for i := range w.Backends {
 		if served := uint64(r.served.load(i)); served != w.Backends[i].Served {
-			if shared {
-				w.Backends, shared = slices.Clone(w.Backends), false
+			edit(i).Served = served
+		}
+	}
+	// The limits are read last, so that they cover every request read above.
+	if r.ledger != nil {
+		for i, limit := range r.ledger.limits() {
+			if limit != w.Backends[i].ServedLimit {
+				edit(i).ServedLimit = limit
 			}
-			w.Backends[i].Served = served
 		}
 	}
 	if diverted := byCause(r.diverted); !maps.Equal(diverted, w.Diverted) {
@@ -104,9 +120,14 @@ func (p *Pool) settle() *state {
 
 func (p *Pool) evaluate(e ended) {
 	report, tally, repeated := e.recorder.Close()
+	report.Spread = e.spreadKeys(func() []stats.KeyCount { return repeated })
+	if e.ledger != nil {
+		e.ledger.close()
+	}
 	for i, b := range report.Backends {
 		e.members[i].hashedTotal += b.Hashed
 		e.members[i].pinnedTotal += b.Pinned
+		e.members[i].stickyTotal += b.Sticky
 		e.members[i].outcomesTotal.Add(b.Outcomes)
 	}
 	if report.Requests > 0 {
@@ -122,7 +143,7 @@ func (p *Pool) evaluate(e ended) {
 			"fingerprint", hex(e.next.fingerprint), "candidates", e.next.candidates)
 	}
 	// Two changes at one instant leave between them a window that never was.
-	if e.end > e.start || report.Requests+report.Pinned > 0 {
+	if e.end > e.start || report.Requests+report.Pinned+report.Sticky > 0 {
 		p.history = append(p.history, e.record(report, &tally, e.end, e.by))
 	}
 }
@@ -137,7 +158,7 @@ func (s *state) record(report stats.Window, tally *stats.Tally, end int64, by st
 	if tally != nil {
 		tally.Span, tally.Slot, tally.Length, tally.Backends = report.Span, instant(s.slot), s.settings.Window, nil
 	}
-	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, keyText: s.settings.ShowKeys}
+	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, ledger: s.ledger, keyText: s.settings.ShowKeys}
 }
 
 // Report returns the pool's windows, seed and backends. It never makes a request
@@ -150,11 +171,12 @@ func (p *Pool) Report() Report {
 	c := s.settings
 
 	open := s.record(s.recorder.Window(), nil, now, "")
+	open.report.Spread = s.spreadKeys(s.recorder.Repeated)
 	open.refresh()
 	r := Report{
 		Current: open.report, History: make([]stats.Window, len(p.history)),
 		Family: c.Family, Independence: c.Independence, Placement: c.Placement,
-		MaxLoadFactor: c.MaxLoadFactor, Pins: c.pins.len(),
+		MaxLoadFactor: c.MaxLoadFactor, MaxImbalance: c.MaxImbalance, Sticky: c.Sticky, Pins: c.pins.len(),
 		Seed: p.describeSeed(s, now), Backends: make([]BackendReport, len(s.members)),
 		DivertedTotal: byCause(&p.diverted), ReseedsTotal: maps.Clone(p.reseeds),
 	}
@@ -171,9 +193,13 @@ func (p *Pool) Report() Report {
 			Name: m.name, Weight: s.layout.weights[i], State: m.status.Load().state(clock), InFlight: m.InFlight(),
 			HashedTotal: m.hashedTotal + r.Current.Backends[i].Hashed,
 			PinnedTotal: m.pinnedTotal + r.Current.Backends[i].Pinned,
+			StickyTotal: m.stickyTotal + r.Current.Backends[i].Sticky,
 			ServedTotal: m.servedReported, Totals: m.outcomesTotal,
 		}
 		r.Backends[i].Totals.Add(r.Current.Backends[i].Outcomes)
+		if c.Sticky {
+			r.Backends[i].KeepsSessions, r.Backends[i].IdleSeconds = m.status.Load().keepsSessions(), m.idle(clock).Seconds()
+		}
 		if target := m.Target(); target != nil {
 			r.Backends[i].Address = target.String()
 		}
@@ -202,13 +228,13 @@ func (p *Pool) Tallies() []stats.Tally {
 	s := p.settle()
 
 	tally := s.recorder.Tally()
-	open := s.record(stats.Window{Backends: tally.Backends}, &tally, now, "")
+	open := s.record(stats.Window{Backends: tally.Backends, Spread: s.spreadKeys(s.recorder.Repeated)}, &tally, now, "")
 	var tallies []stats.Tally
 	for _, r := range append(slices.Clip(p.history), open) {
 		if r.tally != nil {
 			r.refresh()
 			t := *r.tally
-			t.Backends, t.Diverted = r.report.Backends, r.report.Diverted
+			t.Backends, t.Diverted, t.Spread = r.report.Backends, r.report.Diverted, r.report.Spread
 			tallies = append(tallies, t)
 		}
 	}

@@ -27,9 +27,11 @@ type Member struct {
 
 	// These are guarded by Pool.slow. The totals cover the evaluated windows.
 	hashedTotal, pinnedTotal uint64
+	stickyTotal              uint64
 	servedReported           uint64
 	outcomesTotal            stats.Outcomes
-	_                        [24]byte
+	activity                 activity
+	_                        [40]byte
 }
 
 // Name returns the backend's name.
@@ -78,6 +80,7 @@ func enrol(old []*Member, l *layout, backends []Backend) (members, left []*Membe
 // status is why a member is not simply up. It is immutable.
 type status struct {
 	down, draining, removed bool
+	forced                  bool // the drain ends sessions too
 
 	ejected bool
 	returns time.Time // when the ejection ends
@@ -86,20 +89,28 @@ type status struct {
 	recovered time.Time     // when that began
 }
 
-// edit replaces the member's status. It needs Pool.mu.
-func (m *Member) edit(change func(*status)) {
-	var st status
-	if old := m.status.Load(); old != nil {
-		st = *old
+// edit replaces a member's status. It needs p.mu.
+func (p *Pool) edit(m *Member, change func(*status)) {
+	var old status
+	if st := m.status.Load(); st != nil {
+		old = *st
 	}
-	if change(&st); st == (status{}) {
+	st := old
+	switch change(&st); st {
+	case old:
+		return
+	case status{}:
 		m.status.Store(nil)
-	} else {
+	default:
 		m.status.Store(&st)
 	}
+	p.health.Add(1)
 }
 
 func (st *status) available() bool { return st == nil || !st.down && !st.draining && !st.ejected }
+
+// ramping reports whether the member may be ready for some keys and not for others.
+func (st *status) ramping() bool { return st != nil && st.ramp > 0 && st.available() }
 
 func (st *status) startSlowly(at time.Time, ramp time.Duration) {
 	st.ramp, st.recovered = 0, time.Time{}
@@ -184,9 +195,15 @@ func (p *Pool) Eject(name string, d time.Duration) (ejected bool) {
 }
 
 // SetDraining stops new requests to a backend, or lets them resume at once.
-// Requests in flight are not disturbed.
-func (p *Pool) SetDraining(name string, on bool) error {
-	if !p.editMember(name, func(_ *state, st *status) { st.draining = on }) {
+// Requests in flight are not disturbed, and nor are a sticky pool's sessions.
+func (p *Pool) SetDraining(name string, on bool) error { return p.drain(name, on, false) }
+
+// ForceDrain is SetDraining that also ends the backend's sessions: each is placed
+// afresh at its next request. A later SetDraining replaces it.
+func (p *Pool) ForceDrain(name string) error { return p.drain(name, true, true) }
+
+func (p *Pool) drain(name string, on, forced bool) error {
+	if !p.editMember(name, func(_ *state, st *status) { st.draining, st.forced = on, forced }) {
 		return fmt.Errorf("pool %q has no backend named %q", p.name, name)
 	}
 	return nil
@@ -202,7 +219,7 @@ func (p *Pool) editMember(name string, change func(*state, *status)) (found bool
 	}
 	m := s.members[i]
 	was := m.status.Load().available()
-	m.edit(func(st *status) { change(s, st) })
+	p.edit(m, func(st *status) { change(s, st) })
 	if m.status.Load().available() != was {
 		p.weigh(s)
 	}
@@ -215,13 +232,13 @@ func (p *Pool) readmit(s *state) {
 	for _, m := range s.members {
 		if st := m.status.Load(); st != nil && st.ejected && !now.Before(st.returns) {
 			changed = true
-			m.edit(func(st *status) {
+			p.edit(m, func(st *status) {
 				st.startSlowly(st.returns, s.settings.SlowStart)
 				st.ejected, st.returns = false, time.Time{}
 			})
 		}
 		if st := m.status.Load(); st != nil && st.ramp > 0 && now.Sub(st.recovered) >= st.ramp {
-			m.edit(func(st *status) { st.startSlowly(now, 0) })
+			p.edit(m, func(st *status) { st.startSlowly(now, 0) })
 		}
 	}
 	if changed {

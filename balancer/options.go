@@ -60,6 +60,15 @@ type Options struct {
 	// share of the pool's⌉. It is at least 1; the default is no cap.
 	MaxLoadFactor float64
 
+	// MaxImbalance c holds each backend, at every moment of a window, to
+	// ⌈c·μ⌉ + ImbalanceSlack of the requests that may be moved, where μ is its
+	// share of them while it was available. Hot keys are moved first. It is
+	// from 1 to 1000; the default is no limit.
+	MaxImbalance float64
+
+	// Sticky gives each backend a token, with which Resume keeps a client there.
+	Sticky bool
+
 	// SlowStart is how long a recovered backend takes to get all of its keys
 	// back. The default is 10s, and a negative value returns them at once.
 	SlowStart time.Duration
@@ -125,6 +134,7 @@ const (
 	maxWeight      = 1e6
 	maxCandidates  = 4096
 	maxHistory     = 1000
+	maxImbalance   = 1000
 	minRisk        = 1e-12
 	minPeriod      = 100 * time.Millisecond
 	maxSpan        = 24 * time.Hour
@@ -202,6 +212,8 @@ func (o Options) checkRanges() error {
 		return invalid("History", "must be from 1 to %d windows, not %d", maxHistory, o.History)
 	case o.MaxLoadFactor != 0 && !within(o.MaxLoadFactor, 1, math.MaxFloat64):
 		return invalid("MaxLoadFactor", "must be a finite number of at least 1, such as 1.25, not %v", o.MaxLoadFactor)
+	case o.MaxImbalance != 0 && !within(o.MaxImbalance, 1, maxImbalance):
+		return invalid("MaxImbalance", "must be from 1 to %d, such as 1.05 for 5%% over a backend's share, not %v", maxImbalance, o.MaxImbalance)
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package balancer
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -16,13 +15,16 @@ type Pick struct {
 	state  *state  // nil once done
 	member *Member // the one held, if any
 	value  uint64
+	item   uint64 // the key, as the sketches know it
 	epoch  uint64
 	now    time.Time
 	cursor stats.Cursor
 	stripe uint // of the counters that this request adds to
 
 	home, held int32
+	by         homing
 	cause      Cause
+	keyed      bool
 	counted    bool // held is counted as served
 	capped     bool // the request is counted in the pool's inFlight
 
@@ -32,13 +34,24 @@ type Pick struct {
 	more     []uint16
 }
 
+// homing is what gave a request its home.
+type homing uint8
+
+const (
+	byHash homing = iota
+	byPin
+	bySession
+)
+
 // Pick finds the home of a request that arrived at now, counts it, and sets pick
 // up for Next. An empty key is a keyless request, which gets a random home. The
 // key is not retained. If pick still holds a backend, that is released first.
 //
 // Pick follows the schedule whether or not Tick is on time. It allocates, and
 // takes a lock that others may hold, only when it opens a new window.
-func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) {
+func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) { p.pick(pick, key, nil, now) }
+
+func (p *Pool) pick(pick *Pick, key, token []byte, now time.Time) {
 	pick.Done()
 	pick.pool, pick.now, pick.cause, pick.attempts = p, now, NotDiverted, 0
 	ns := now.UnixNano()
@@ -50,15 +63,19 @@ func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) {
 		if len(s.members) == 0 {
 			return
 		}
-		pick.value = seed.value(key)
+		pick.value, pick.item, pick.keyed = seed.value(key), s.sketcher.Sum(key), len(key) > 0
 
-		var counted bool
-		home := s.pins.home(key)
+		home, counted := -1, false
+		if len(token) > 0 {
+			home = s.session(token)
+		}
 		if home >= 0 {
-			counted = s.recorder.Pinned(&pick.cursor, home)
+			pick.by, counted = bySession, s.recorder.Sticky(&pick.cursor, home)
+		} else if home = s.pins.home(key); home >= 0 {
+			pick.by, counted = byPin, s.recorder.Pinned(&pick.cursor, home)
 		} else {
 			home = s.layout.home(s.placement, pick.value)
-			counted = s.recorder.Hashed(&pick.cursor, key, home, which)
+			pick.by, counted = byHash, s.recorder.Summed(&pick.cursor, key, pick.item, home, which)
 		}
 		// A recorder refuses only after its successor has been published.
 		if counted {
@@ -70,9 +87,10 @@ func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) {
 
 // Next returns the backend to send the request to, or false if none is left. The
 // first call gives the home, or else the first backend in the key's order that is
-// available and under its load cap. Each later call is a retry: it releases the
+// available and under its limits. Each later call is a retry: it releases the
 // previous backend and gives the first that has not been tried. When no other is
-// left, Next falls back on backends in slow start and then on ejected ones.
+// left, Next falls back on backends in slow start and then on ejected ones. Under
+// MaxImbalance, it holds a lock of the pool's while it chooses.
 //
 // The backend counts the request as served, and as in flight until the next call
 // of Next or Done.
@@ -81,7 +99,7 @@ func (k *Pick) Next() (*Member, bool) {
 	if s == nil {
 		return nil, false
 	}
-	if m := s.members[k.home]; k.attempts == 0 && s.loadFactor == 0 && m.status.Load() == nil {
+	if m := s.members[k.home]; k.attempts == 0 && s.unlimited && m.status.Load() == nil {
 		return k.hold(int(k.home)), true
 	}
 
@@ -91,16 +109,29 @@ func (k *Pick) Next() (*Member, bool) {
 		k.pool.inFlight.Add(1)
 	}
 	// The cause is read first: the home may recover while the others are tried.
-	homeTier, cause := s.members[k.home].status.Load().admits(pointOf(k.value), k.now)
+	home := s.members[k.home].status.Load()
+	if k.by == bySession && k.attempts == 0 && home.keepsSessions() {
+		return k.resume(), true
+	}
+	homeTier, cause := ready, NotDiverted
+	if home != nil {
+		homeTier, cause = home.admits(pointOf(k.value), k.now)
+	}
 	for t := ready; t < refusing; t++ {
-		i := k.acquire(t)
-		if i < 0 {
-			continue
+		i, crowded := -1, false
+		if s.ledger != nil {
+			i, crowded = k.acquireEvenly(t)
+		} else {
+			i = k.acquire(func(i int) bool { return k.eligible(i, t) })
 		}
 		switch {
+		case i < 0:
+			continue
 		case k.attempts > 0:
 			k.divert(DivertedRetry)
 		case i == int(k.home):
+		case crowded:
+			k.divert(DivertedImbalance)
 		case homeTier == t && s.loadFactor != 0:
 			k.divert(DivertedLoadCap)
 		default:
@@ -214,45 +245,4 @@ func (k *Pick) first(accept func(i int) bool) int {
 		return int(k.home)
 	}
 	return k.state.layout.best(pointOf(k.value), accept)
-}
-
-// acquire returns the first eligible member of a tier that is under its cap, if
-// there is a cap, and takes a place there. It returns −1 if none is eligible.
-//
-// With T requests in flight, this one included, a member of share p may hold
-// ⌈c·T·p⌉. The caps add up to at least T, so some member is under its own. That
-// may be one that this request cannot use, and then the shares are taken among
-// those that it can: a cap diverts requests, but never refuses one.
-func (k *Pick) acquire(t tier) int {
-	s := k.state
-	if s.loadFactor == 0 {
-		return k.first(func(i int) bool { return k.eligible(i, t) })
-	}
-
-	weight := math.Float64frombits(k.pool.availableWeight.Load())
-	for {
-		// Shaved, so that a cap that is a whole number is not rounded up.
-		perWeight := s.loadFactor * float64(k.pool.inFlight.Load()) / weight * (1 - 1e-12)
-		under := func(i int, held int64) bool { return float64(held) < perWeight*s.layout.weights[i] }
-		i := k.first(func(i int) bool { return k.eligible(i, t) && under(i, s.members[i].capped.Load()) })
-		if i >= 0 {
-			slots := &s.members[i].capped
-			if held := slots.Load(); under(i, held) && slots.CompareAndSwap(held, held+1) {
-				return i
-			}
-			continue
-		}
-		if weight = k.eligibleWeight(t); weight == 0 {
-			return -1
-		}
-	}
-}
-
-func (k *Pick) eligibleWeight(t tier) (weight float64) {
-	for i, w := range k.state.layout.weights {
-		if k.eligible(i, t) {
-			weight += w
-		}
-	}
-	return weight
 }

@@ -349,6 +349,8 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 	cases := []Options{
 		{MaxLoadFactor: 1.25, ShowKeys: true, Every: 24 * time.Hour, Rollover: 24 * time.Hour},
 		{Placement: Modulo, Pins: []Pin{{Key: "key-1", Backend: "b0001"}}},
+		{MaxImbalance: 1.05, Sticky: true},
+		{MaxImbalance: 1.05, MaxLoadFactor: 1.25, Pins: []Pin{{Key: "key-1", Backend: "b0001"}}},
 	}
 	for _, family := range hashfam.Names() {
 		cases = append(cases, Options{Family: family})

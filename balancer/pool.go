@@ -4,7 +4,7 @@
 // A key's home follows from a secret, the pool's name, the wall clock and the
 // backends' names and weights, so replicas that share those agree without
 // talking. That mapping is a format: the same on every CPU and in every release.
-// Health, draining, slow start, the load cap and retries may divert a request to
+// Health, draining, slow start, limits on load and retries may divert a request to
 // a later backend in its key's order, but never change the home.
 //
 // The package sends nothing and probes nothing: its caller forwards requests,
@@ -28,6 +28,9 @@ type Pool struct {
 	name  string
 	now   func() time.Time
 	log   *slog.Logger
+
+	// health starts at 1, and rises after every change of a member's status.
+	health atomic.Uint64
 
 	// Requests write to these, so they keep off the cache line of state.
 	_               [64]byte
@@ -65,8 +68,9 @@ func New(o Options) (*Pool, error) {
 	if p.now == nil {
 		p.now = time.Now
 	}
+	p.health.Store(1)
 	now := p.now().UnixNano()
-	s := state{routing: r, sketcher: r.settings.newSketcher()}
+	s := state{routing: r, sessions: newSessions(r), sketcher: r.settings.newSketcher()}
 	s.members, _ = enrol(nil, r.layout, o.Backends)
 	s.enter(r.settings.schedule.at(now), plan{})
 	s.open(now)
@@ -126,7 +130,7 @@ func (p *Pool) SetBackends(backends []Backend) error {
 func (p *Pool) reroute(s *state, r routing, backends []Backend, now int64) {
 	old, c := s.settings, r.settings
 	next, last := *s, ended{end: now}
-	next.routing = r
+	next.routing, next.sessions = r, newSessions(r)
 	var left []*Member
 	next.members, left = enrol(s.members, r.layout, backends)
 
@@ -157,7 +161,7 @@ func (p *Pool) reroute(s *state, r routing, backends []Backend, now int64) {
 		p.weigh(p.cut(next, last, now))
 	}
 	for _, m := range left {
-		m.edit(func(st *status) { st.removed = true })
+		p.edit(m, func(st *status) { st.removed = true })
 	}
 }
 
@@ -168,7 +172,7 @@ func (c *settings) sameSeeds(other *settings) bool {
 
 func (c *settings) sameWindows(other *settings) bool {
 	return c.Window == other.Window && c.Risk == other.Risk && c.ShowKeys == other.ShowKeys &&
-		(c.Candidates > 1) == (other.Candidates > 1) && c.pins == other.pins
+		(c.Candidates > 1) == (other.Candidates > 1) && c.pins == other.pins && c.MaxImbalance == other.MaxImbalance
 }
 
 func (p *Pool) warnIfLocal(old, c *settings) {

@@ -18,6 +18,8 @@ type Report struct {
 	Independence  int       `json:"independence"`
 	Placement     Placement `json:"placement"`
 	MaxLoadFactor float64   `json:"max_load_factor"` // 0 without a load cap
+	MaxImbalance  float64   `json:"max_imbalance"`   // 0 without that limit
+	Sticky        bool      `json:"sticky"`
 	Pins          int       `json:"pins"`
 
 	Seed     Seed            `json:"seed"`
@@ -54,9 +56,15 @@ type BackendReport struct {
 	State    State   `json:"state"`
 	InFlight int     `json:"in_flight"`
 
+	// KeepsSessions reports that the pool is sticky and honours this backend's
+	// token. IdleSeconds, in a sticky pool, is how long it has had no request.
+	KeepsSessions bool    `json:"keeps_sessions,omitempty"`
+	IdleSeconds   float64 `json:"idle_seconds,omitempty"`
+
 	HashedTotal uint64 `json:"hashed_total"`
 	ServedTotal uint64 `json:"served_total"`
 	PinnedTotal uint64 `json:"pinned_total"`
+	StickyTotal uint64 `json:"sticky_total"`
 
 	Totals stats.Outcomes `json:"totals"`
 }
@@ -92,6 +100,10 @@ type Explanation struct {
 
 	// Cause is why Backend is not Home, as Cause.String gives it.
 	Cause string `json:"cause"`
+
+	// Moved lists where MaxImbalance has sent the key's requests in the open
+	// window, other than to its home.
+	Moved []stats.Move `json:"moved,omitempty"`
 }
 
 // Cause is why a request was sent past its home.
@@ -105,10 +117,11 @@ const (
 	DivertedSlowStart       // the home has not taken this key back yet
 	DivertedLoadCap         // the home is at its cap
 	DivertedRetry           // an earlier attempt failed
+	DivertedImbalance       // the home has served too much to take this key
 	causes
 )
 
-var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry"}
+var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance"}
 
 // String returns the name used in logs and reports, empty for NotDiverted.
 func (c Cause) String() string { return causeNames[c] }

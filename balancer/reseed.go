@@ -25,8 +25,8 @@ func (p *Pool) Run(ctx context.Context) {
 }
 
 // Tick does the work that is kept off the request path. It evaluates the windows
-// that have ended, brings ejected backends back, searches for the next scheduled
-// seed, and reseeds after a breach.
+// that have ended, brings ejected backends back, notes which are in use, searches
+// for the next scheduled seed, and reseeds after a breach.
 func (p *Pool) Tick() {
 	p.slow.Lock()
 	defer p.slow.Unlock()
@@ -35,6 +35,11 @@ func (p *Pool) Tick() {
 	s := p.settle()
 
 	b, now := &p.breach, p.now()
+	if s.settings.Sticky {
+		for _, m := range s.members {
+			m.idle(now)
+		}
+	}
 	due := b.seen && s.settings.OnBreach && b.seed == s.seeds[0].fingerprint
 	b.seen = false
 	if due && (b.reseeded.IsZero() || now.Sub(b.reseeded) >= s.settings.Cooldown) {

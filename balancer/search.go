@@ -15,7 +15,7 @@ type choice struct {
 }
 
 // search tries Candidates draws from first on, and returns the one that spreads
-// recent traffic most evenly. With h_i of the H hot and pinned requests on backend
+// recent traffic most evenly. With h_i of the H hot and fixed requests on backend
 // i, that is the least Σ (h_i − p_i·H)²/p_i, or equally the least Σ h_i²/p_i. Unlike
 // the maximum, this still tells draws apart when one key outweighs a whole share.
 //
@@ -55,15 +55,15 @@ func search(r routing, epoch, first uint64, traffic recent) choice {
 // recent is what a search knows of a window's traffic.
 type recent struct {
 	keys  []stats.KeyCount
-	fixed map[string]uint64 // by backend, the requests that no seed moves
+	fixed map[string]uint64 // by backend, the pinned and sticky requests, which no seed moves
 	pins  *pinTable         // that were in force
 }
 
 func (s *state) recent(w stats.Window, keys []stats.KeyCount) recent {
 	r := recent{keys: keys, fixed: map[string]uint64{}, pins: s.settings.pins}
 	for _, b := range w.Backends {
-		if b.Pinned > 0 {
-			r.fixed[b.Name] = b.Pinned
+		if b.Pinned+b.Sticky > 0 {
+			r.fixed[b.Name] = b.Pinned + b.Sticky
 		}
 	}
 	return r

@@ -15,8 +15,10 @@ type state struct {
 	routing
 	placement  Placement // copied from settings, to spare requests a cache line
 	loadFactor float64   // likewise
+	unlimited  bool      // by a load cap or by MaxImbalance
 	window
 
+	sessions sessions
 	sketcher *stats.Sketcher
 	epoch    epoch
 	fresh    uint64 // the lowest draw of this epoch that no search has tried
@@ -30,7 +32,8 @@ type window struct {
 	recorder *stats.Recorder
 	served   striped
 	diverted *[causes]atomic.Uint64
-	slot     int64 // start, rounded down to a whole number of windows
+	ledger   *ledger // nil without MaxImbalance
+	slot     int64   // start, rounded down to a whole number of windows
 }
 
 // ended is a window that has been cut but not yet evaluated.
@@ -196,14 +199,16 @@ func (s *state) open(start int64) {
 	}
 	s.start, s.slot = start, c.slot(start)
 	s.served, s.diverted = newStriped(len(s.members)), new([causes]atomic.Uint64)
+	s.ledger = newLedger(s.ledger, s.routing)
 	s.recorder = stats.NewRecorder(stats.RecorderOptions{
 		Sketcher: s.sketcher, Premise: c.premise(s.seeds.candidates()), Backends: s.layout.shares(c.Placement),
-		Seeds: names, KeepKeys: c.Candidates > 1, ShowKeys: c.ShowKeys,
+		Seeds: names, KeepKeys: c.Candidates > 1, ShowKeys: c.ShowKeys, MaxImbalance: c.MaxImbalance,
 	})
 }
 
 func (p *Pool) publish(s state) *state {
 	s.placement, s.loadFactor = s.settings.Placement, s.settings.MaxLoadFactor
+	s.unlimited = s.loadFactor == 0 && s.ledger == nil
 	s.until = min(s.slot+int64(s.settings.Window), p.nextReseed(&s))
 	p.state.Store(&s)
 	return &s

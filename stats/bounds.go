@@ -35,6 +35,7 @@ func newWindow(backends []Backend, p Premise) Window {
 	for _, b := range backends {
 		w.Requests += b.Hashed
 		w.Pinned += b.Pinned
+		w.Sticky += b.Sticky
 		w.MaxLoad = max(w.MaxLoad, b.Hashed)
 	}
 	return w

@@ -17,12 +17,14 @@ type contents struct {
 	sketch   *sketch // of the keyed requests; may be nil if there were none
 	hot      hotList
 
+	maxImbalance float64
+
 	latencies []latencies // of each backend; may be nil if there were none
 }
 
 func (c *contents) window(showKeys bool) Window {
 	w := newWindow(c.backends, c.premise)
-	w.Keyless = c.keyless
+	w.Keyless, w.MaxImbalance = c.keyless, c.maxImbalance
 	for i := range c.latencies {
 		w.Backends[i].Latency = c.latencies[i].quantiles()
 	}
@@ -88,7 +90,7 @@ func (c *contents) estimate(w *Window) {
 
 func (c *contents) tally(by *Sketcher, showKeys bool) Tally {
 	t := Tally{
-		Premise: c.premise, Keyless: c.keyless, Backends: slices.Clone(c.backends),
+		Premise: c.premise, MaxImbalance: c.maxImbalance, Keyless: c.keyless, Backends: slices.Clone(c.backends),
 		Sketcher: by.id, Sketch: c.pack(showKeys), Latencies: packLatencies(c.latencies),
 	}
 	t.Candidates = max(t.Candidates, 1)

@@ -84,10 +84,13 @@ func (r Replica) check() error {
 		if t.Independence < 2 || t.Candidates < 1 || !(t.Risk >= 1e-15 && t.Risk < 1) {
 			return errors.New("its independence, candidates or risk is out of range")
 		}
+		if t.MaxImbalance < 0 || !plausibleSpread(t.Spread) {
+			return errors.New("its max_imbalance or its spread keys are out of range")
+		}
 		var hashed uint64
 		var shares float64
 		for _, b := range t.Backends {
-			if !(b.Share >= 1e-15 && b.Share <= 1) || max(b.Hashed, b.Pinned, b.Served) >= maxCount || !b.plausible() {
+			if !(b.Share >= 1e-15 && b.Share <= 1) || max(b.Hashed, b.Pinned, b.Sticky, b.Served) >= maxCount || b.ServedLimit >= maxCount || !b.plausible() {
 				return fmt.Errorf("the share or a count of backend %q is out of range", b.Name)
 			}
 			if hashed += b.Hashed; hashed >= maxCount {
@@ -229,15 +232,26 @@ func (g *group) window() (Window, error) {
 		c.backends = append(c.backends, Backend{Name: b.Name, Share: b.Share})
 	}
 	span, diverted := first.Span, map[string]uint64{}
+	var spread []SpreadKey
+	// Limits add up, but the sum has none unless every part has.
+	limited := !slices.ContainsFunc(g.tallies, func(t *Tally) bool { return t.MaxImbalance == 0 })
 	for _, t := range g.tallies {
 		if err := cmp.Or(c.unpack(t.Sketch), c.unpackLatencies(t.Latencies)); err != nil {
 			return Window{}, err
 		}
 		c.keyless += t.Keyless
 		c.premise.Candidates = max(c.premise.Candidates, t.Candidates)
+		spread = append(spread, t.Spread...)
+		if limited {
+			c.maxImbalance = max(c.maxImbalance, t.MaxImbalance)
+		}
 		for i, b := range t.Backends {
+			if limited {
+				c.backends[i].ServedLimit += b.ServedLimit
+			}
 			c.backends[i].Hashed += b.Hashed
 			c.backends[i].Pinned += b.Pinned
+			c.backends[i].Sticky += b.Sticky
 			c.backends[i].Served += b.Served
 			c.backends[i].Add(b.Outcomes)
 		}
@@ -252,6 +266,6 @@ func (g *group) window() (Window, error) {
 		}
 	}
 	w := c.window(true)
-	w.Span, w.Diverted, w.Replicas = span, diverted, len(g.replicas)
+	w.Span, w.Diverted, w.Spread, w.Replicas = span, diverted, SumSpread(spread), len(g.replicas)
 	return w, nil
 }

@@ -21,6 +21,9 @@ type RecorderOptions struct {
 	// KeepKeys holds the text of hot keys for Repeated. ShowKeys also puts it
 	// in windows and tallies.
 	KeepKeys, ShowKeys bool
+
+	// MaxImbalance is the limit on served load that is in force, or 0.
+	MaxImbalance float64
 }
 
 // Recorder counts the requests of one window. It is safe for concurrent use, and
@@ -78,15 +81,17 @@ const (
 	keyedEvent eventKind = iota
 	keylessEvent
 	pinnedEvent
+	stickyEvent
 )
 
 type lane struct {
 	mu             sync.Mutex
 	hot            *hotTable // nil until first used
 	hashed, pinned []uint64
+	sticky         []uint64
 	keyless        uint64
 	endings        []endings // nil until first used
-	_              [32]byte  // keeps neighbours off each other's cache lines
+	_              [8]byte   // keeps neighbours off each other's cache lines
 }
 
 // NewRecorder returns an open Recorder. It keeps the slices of o, which must not
@@ -107,10 +112,15 @@ func NewRecorder(o RecorderOptions) *Recorder {
 // empty key is a keyless request, and counts as a key of its own. The key is not
 // retained. Once the Recorder is closed, Hashed counts nothing and returns false.
 func (r *Recorder) Hashed(c *Cursor, key []byte, backend, seed int) bool {
+	return r.Summed(c, key, r.opts.Sketcher.Sum(key), backend, seed)
+}
+
+// Summed is Hashed for a caller that has the Sketcher's Sum of the key already.
+func (r *Recorder) Summed(c *Cursor, key []byte, sum uint64, backend, seed int) bool {
 	if len(key) == 0 {
 		return r.record(c, 0, backend, 0, keylessEvent, nil)
 	}
-	item := r.opts.Sketcher.prehash.Sum(key) + seedOffset(r.opts.Seeds[seed])
+	item := sum + seedOffset(r.opts.Seeds[seed])
 	if !r.opts.KeepKeys || len(key) > MaxKeyBytes {
 		key = nil
 	}
@@ -120,6 +130,11 @@ func (r *Recorder) Hashed(c *Cursor, key []byte, backend, seed int) bool {
 // Pinned counts a request that bypassed the hash, and returns as Hashed does.
 func (r *Recorder) Pinned(c *Cursor, backend int) bool {
 	return r.record(c, 0, backend, 0, pinnedEvent, nil)
+}
+
+// Sticky counts a request that followed its session, and returns as Hashed does.
+func (r *Recorder) Sticky(c *Cursor, backend int) bool {
+	return r.record(c, 0, backend, 0, stickyEvent, nil)
 }
 
 // Ended counts the outcome of an attempt on Backends[backend], and returns as
@@ -192,7 +207,8 @@ func (r *Recorder) flush(s *shard) {
 	defer l.mu.Unlock()
 	if l.hot == nil {
 		l.hot = newHotTable(r.opts.KeepKeys)
-		l.hashed, l.pinned = make([]uint64, len(r.opts.Backends)), make([]uint64, len(r.opts.Backends))
+		k := len(r.opts.Backends)
+		l.hashed, l.pinned, l.sticky = make([]uint64, k), make([]uint64, k), make([]uint64, k)
 	}
 	keys := s.keys
 	for i := range s.events[:s.size] {
@@ -206,6 +222,8 @@ func (r *Recorder) flush(s *shard) {
 			l.keyless++
 		case pinnedEvent:
 			l.pinned[e.backend]++
+		case stickyEvent:
+			l.sticky[e.backend]++
 		}
 	}
 	if l.endings == nil && s.ended > 0 {
@@ -219,7 +237,7 @@ func (r *Recorder) flush(s *shard) {
 }
 
 // Window reports on the requests so far. The caller adds what the Recorder does
-// not know: the Span, Diverted, and each backend's Served.
+// not know: the Span, Diverted, Spread, and each backend's Served and ServedLimit.
 func (r *Recorder) Window() Window {
 	c := r.read(false)
 	defer c.sketch.release()
@@ -267,7 +285,7 @@ func (r *Recorder) read(closing bool) *contents {
 		r.flush(s)
 		s.mu.Unlock()
 	}
-	c := &contents{premise: r.opts.Premise, backends: slices.Clone(r.opts.Backends)}
+	c := &contents{premise: r.opts.Premise, maxImbalance: r.opts.MaxImbalance, backends: slices.Clone(r.opts.Backends)}
 	for i := range r.lanes {
 		r.readLane(&r.lanes[i], c, closing)
 	}
@@ -284,6 +302,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 	for i := range c.backends {
 		c.backends[i].Hashed += l.hashed[i]
 		c.backends[i].Pinned += l.pinned[i]
+		c.backends[i].Sticky += l.sticky[i]
 	}
 	for i := range l.endings {
 		c.backends[i].Add(l.endings[i].outcomes())
@@ -299,7 +318,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 	c.hot.merge(r.top(l.hot))
 	if closing {
 		l.hot.release()
-		l.hot, l.hashed, l.pinned, l.endings, l.keyless = nil, nil, nil, nil, 0
+		l.hot, l.hashed, l.pinned, l.sticky, l.endings, l.keyless = nil, nil, nil, nil, nil, 0
 	}
 }
 
@@ -320,7 +339,7 @@ func (r *Recorder) top(t *hotTable) hotList {
 		}
 		seed := r.opts.Seeds[e.seed]
 		key := hotKey{
-			id:    hotID{fingerprint: r.opts.Sketcher.conceal(e.item - seedOffset(seed)), seed: seed},
+			id:    hotID{fingerprint: r.opts.Sketcher.Conceal(e.item - seedOffset(seed)), seed: seed},
 			count: e.count, missed: e.missed, backend: int(e.backend),
 		}
 		if t.keys != nil {

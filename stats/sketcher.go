@@ -34,11 +34,16 @@ func NewSketcher(src rand.Source) *Sketcher {
 
 // Fingerprint names a key without revealing it: to anyone who lacks the
 // Sketcher's source, fingerprints look random. It does not allocate.
-func (s *Sketcher) Fingerprint(key []byte) uint64 { return s.conceal(s.prehash.Sum(key)) }
+func (s *Sketcher) Fingerprint(key []byte) uint64 { return s.Conceal(s.Sum(key)) }
 
-// conceal hides a prehash, which is linear in the key. The input has a fixed
-// length, so SHA-256 with a secret prefix is a pseudorandom function.
-func (s *Sketcher) conceal(sum uint64) uint64 {
+// Sum returns the number by which the sketches know a key. It is linear in the key,
+// so it must not be shown.
+func (s *Sketcher) Sum(key []byte) uint64 { return s.prehash.Sum(key) }
+
+// Conceal turns a Sum into the key's Fingerprint.
+func (s *Sketcher) Conceal(sum uint64) uint64 {
+	// The input has a fixed length, so SHA-256 with a secret prefix is a
+	// pseudorandom function.
 	var input [len(s.secret) + 8]byte
 	copy(input[:], s.secret[:])
 	binary.BigEndian.PutUint64(input[len(s.secret):], sum)

@@ -18,6 +18,9 @@ type Tally struct {
 	Backends []Backend         `json:"backends"` // Expected, Limit and Latency are not read
 	Diverted map[string]uint64 `json:"diverted"`
 
+	MaxImbalance float64     `json:"max_imbalance,omitempty"`
+	Spread       []SpreadKey `json:"spread,omitempty"`
+
 	// Sketcher identifies the hash functions of Sketch, which is opaque.
 	Sketcher string `json:"sketcher"`
 	Sketch   []byte `json:"sketch"`

@@ -18,10 +18,11 @@ type Window struct {
 	Span
 
 	// Requests counts the hashed requests, keyless ones included: it is the n
-	// of the bounds. Pinned requests come on top of it.
+	// of the bounds. Pinned and sticky requests come on top of it.
 	Requests uint64 `json:"requests"`
 	Keyless  uint64 `json:"keyless"`
 	Pinned   uint64 `json:"pinned"`
+	Sticky   uint64 `json:"sticky"`
 
 	// DistinctKeys estimates F0, and F2 the sum of the keys' squared request
 	// counts. A keyless request is a key of its own, and in a rollover a key
@@ -58,6 +59,11 @@ type Window struct {
 
 	// Diverted counts by cause the times a request was sent past its home.
 	Diverted map[string]uint64 `json:"diverted"`
+
+	// MaxImbalance is the c of the backends' ServedLimit, or 0 if they have none.
+	// Spread lists up to 20 keys that it moved, the most moved first.
+	MaxImbalance float64     `json:"max_imbalance,omitempty"`
+	Spread       []SpreadKey `json:"spread,omitempty"`
 
 	// Replicas is how many replicas a merged window covers, and otherwise 0.
 	Replicas int `json:"replicas,omitempty"`
@@ -110,7 +116,12 @@ type Backend struct {
 
 	Hashed uint64 `json:"hashed"` // requests whose home it was
 	Pinned uint64 `json:"pinned"` // requests whose key is pinned to it
+	Sticky uint64 `json:"sticky"` // requests whose session is on it
 	Served uint64 `json:"served"` // requests that it was sent
+
+	// ServedLimit is what the window's MaxImbalance holds Served to, whatever
+	// the keys and the seed. It includes the requests that could not be moved.
+	ServedLimit uint64 `json:"served_limit,omitempty"`
 
 	// Outcomes and Latency cover the attempts that ended in this window,
 	// whenever they began.
