@@ -21,11 +21,15 @@ func newSimulateCommand() *cobra.Command {
 	var f simulateFlags
 	cmd := &cobra.Command{
 		Use:   "simulate",
-		Short: "Predict the balance of some traffic over many seeds",
-		Long: `Route one window of traffic under many seeds, with no network. For each hash
-family, report the distribution of the maximum load, how often each bound was
-broken, and the capacity that each backend needs. With --compare, also report
-the share of keys and of requests that a new config would move.
+		Short: "Predict the balance of some traffic, and say what to set",
+		Long: `Say what to set for some traffic, and what capacity each backend then needs.
+
+The traffic is one window, and no network is used. It is replayed in order under
+plain hashing, a reseed, max_load_factor and max_imbalance, to show the balance
+and the extra cache misses of each. It is also routed under many seeds of each
+hash family, to show the maximum load and how often each bound was broken. With
+--compare, also report the share of keys and of requests that a new config would
+move.
 
 Ctrl-C and --timeout report the seeds finished so far, with exit status 1.`,
 		Example: `  kwise simulate

@@ -35,6 +35,9 @@ type simulateFlags struct {
 	placement             string
 	risk                  float64
 
+	maxImbalance, maxLoadFactor float64
+	clients                     int
+
 	trace        string
 	traceOptions keys.TraceOptions
 	distribution keys.Distribution
@@ -66,6 +69,10 @@ func (f *simulateFlags) register(cmd *cobra.Command) {
 	flags.StringVar((*string)(&f.traceOptions.Field), "trace-field", "", "key, uri, path, ip or host (default: key in json, uri in combined)")
 	addDistributionFlags(cmd, &f.distribution)
 	flags.Uint64VarP(&f.requests, "requests", "n", 0, "requests in the window (default: the whole trace, or 100000 generated)")
+
+	flags.Float64Var(&f.maxImbalance, "max-imbalance", 0, "the max_imbalance to replay (default: the config's, or 1.05)")
+	flags.Float64Var(&f.maxLoadFactor, "max-load-factor", 0, "the max_load_factor to replay (default: the config's, or 1.25)")
+	flags.IntVar(&f.clients, "clients", 32, "requests in flight in the replay")
 
 	flags.IntVar(&f.seeds, "seeds", 1000, "how many seeds to try")
 	flags.Uint64Var(&f.seed, "seed", 1, "determines those seeds, and the generated keys")
@@ -100,6 +107,9 @@ func (f *simulateFlags) check() error {
 		{"independence", f.independence == 0, "must be from 2 to 32"},
 		{"risk", f.risk == 0, "must be above 0"},
 		{"requests", f.requests < 1 || f.requests > simulate.MaxRequests, "must be from 1 to " + renderCount(simulate.MaxRequests)},
+		{"max-imbalance", f.maxImbalance == 0, "must be at least 1"},
+		{"max-load-factor", f.maxLoadFactor == 0, "must be at least 1"},
+		{"clients", f.clients < 1 || f.clients > simulate.MaxClients, "must be from 1 to " + renderCount(simulate.MaxClients)},
 		{"seeds", f.seeds < 1 || f.seeds > simulate.MaxSeeds, "must be from 1 to " + renderCount(simulate.MaxSeeds)},
 		{"timeout", f.timeout <= 0, "must be above 0"},
 	})
@@ -107,7 +117,10 @@ func (f *simulateFlags) check() error {
 
 // options returns valid options, and what the report should say of the configs.
 func (f *simulateFlags) options() (opts simulate.Options, notes []string, err error) {
-	opts = simulate.Options{Seeds: f.seeds, Seed: f.seed, Compare: f.compare != ""}
+	opts = simulate.Options{
+		Seeds: f.seeds, Seed: f.seed, Compare: f.compare != "",
+		MaxImbalance: f.maxImbalance, MaxLoadFactor: f.maxLoadFactor, Clients: f.clients,
+	}
 	var configured []proxy.Pool
 	for _, path := range []string{f.config, f.compare} {
 		if path == "" {
@@ -138,11 +151,8 @@ func (f *simulateFlags) options() (opts simulate.Options, notes []string, err er
 	err = opts.Validate()
 	// The configs were valid, so a flag is to blame.
 	if bad, ok := errors.AsType[*balancer.OptionError](err); ok {
-		flag := strings.ToLower(bad.Field)
-		if flag == "backends" {
-			flag = "weights"
-		}
-		err = fmt.Errorf("--%s: %s", flag, bad.Reason)
+		flags := map[string]string{"Backends": "weights", "MaxImbalance": "max-imbalance", "MaxLoadFactor": "max-load-factor"}
+		err = fmt.Errorf("--%s: %s", cmp.Or(flags[bad.Field], strings.ToLower(bad.Field)), bad.Reason)
 	}
 	return opts, notes, err
 }

@@ -16,16 +16,12 @@ func (r *Report) WriteHTML(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	tables := r.tables()
-	var lead []table
-	if r.Move != nil {
-		lead, tables = tables[:1], tables[1:]
-	}
 	return page.Execute(w, struct {
+		Conclusion   *Conclusion
 		Facts        []fact
 		Notes        []string
 		Lead, Tables []table
 		Histograms   []plot
 		Tail         plot
-	}{r.facts(), r.Notes, lead, tables, r.histograms(), r.tailPlot()})
+	}{r.Conclusion, r.facts(), r.Notes, r.leadTables(), r.tables(), r.histograms(), r.tailPlot()})
 }

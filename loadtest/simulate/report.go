@@ -22,6 +22,9 @@ type Report struct {
 	Seeds          int    `json:"seeds"` // below SeedsRequested if the run was stopped
 	SeedsRequested int    `json:"seeds_requested"`
 
+	Conclusion *Conclusion `json:"conclusion"`
+	Replay     *Replay     `json:"replay"`
+
 	Results []Result `json:"results"`        // in the order of Options.Pools
 	Move    *Move    `json:"move,omitempty"` // of a comparison
 	Notes   []string `json:"notes"`          // caveats, a sentence each

@@ -2,8 +2,9 @@
 // traffic under many seeds, with the routing of package balancer and the bounds
 // of package stats, and reports what the seeds did. It uses no network.
 //
-// It simulates homes. Health, the load cap, rollovers and searched seeds play
-// no part.
+// Those seeds give homes. The package also replays the traffic in its order through
+// a real pool, under each setting that evens out served load, and concludes what to
+// set. Health, sessions and rollovers play no part.
 package simulate
 
 import (
@@ -37,6 +38,12 @@ type Options struct {
 	// equal reports, on any number of CPUs.
 	Seed uint64
 
+	// MaxImbalance and MaxLoadFactor are the values to replay. The defaults are the
+	// pool's own, or else 1.05 and 1.25. Clients is the number of requests in
+	// flight then, at most MaxClients; default 32.
+	MaxImbalance, MaxLoadFactor float64
+	Clients                     int
+
 	// Source names the traffic in the report.
 	Source string
 
@@ -69,6 +76,8 @@ func (o Options) mappings() ([]*balancer.Mapping, error) {
 		return nil, errors.New("there is no pool to simulate")
 	case o.Compare && len(o.Pools) != 2:
 		return nil, fmt.Errorf("a comparison takes two pools, not %d", len(o.Pools))
+	case o.Clients < 0 || o.Clients > MaxClients:
+		return nil, fmt.Errorf("the number of clients must be from 1 to %s, not %d", commas(MaxClients), o.Clients)
 	}
 	mappings := make([]*balancer.Mapping, len(o.Pools))
 	for i, pool := range o.Pools {
@@ -77,6 +86,12 @@ func (o Options) mappings() ([]*balancer.Mapping, error) {
 		pool.Options.Secret = secret[:]
 		var err error
 		if mappings[i], err = balancer.NewMapping(pool.Options, 0, 0); err != nil {
+			return nil, err
+		}
+	}
+	for _, policy := range o.policies() {
+		policy.Pins = nil // checked above, and costly
+		if err := policy.Validate(); err != nil {
 			return nil, err
 		}
 	}
@@ -105,6 +120,7 @@ func Run(ctx context.Context, traffic *Traffic, o Options) (*Report, error) {
 		steps = append(steps, change.try)
 	}
 
+	replay := runReplay(ctx, traffic, o)
 	seeds := forEachSeed(o.Seeds, func(draw int) bool {
 		for _, step := range steps {
 			if ctx.Err() != nil || !step(ctx, draw) {
@@ -131,6 +147,7 @@ func Run(ctx context.Context, traffic *Traffic, o Options) (*Report, error) {
 	if change != nil {
 		r.Move = change.result(seeds, reseedCauses(o.Pools[0].Options, o.Pools[1].Options))
 	}
+	r.Replay, r.Conclusion = replay, conclude(r.Results[replay.Result], replay, o.Pools[replay.Result].Options.MaxImbalance)
 	r.Notes = notes(r, o.Pools)
 	return r, nil
 }
@@ -175,10 +192,13 @@ func notes(r *Report, pools []Pool) []string {
 			add("A simulated capacity at risk %v needs at least %s seeds.", risk, commas(seedsFor(risk)))
 		}
 		if pool.Options.Candidates > 1 {
-			add("reseed.candidates is not simulated: these seeds are drawn without a search.")
+			add("reseed.candidates is only replayed: the other tables' seeds are drawn without a search.")
 		}
-		if pool.Options.MaxLoadFactor != 0 {
-			add("max_load_factor is not simulated: these loads are counted before any request is diverted.")
+		if pool.Options.MaxLoadFactor != 0 || pool.Options.MaxImbalance != 0 {
+			add("max_load_factor and max_imbalance are only replayed: the other tables count loads before any request is diverted.")
+		}
+		if pool.Options.Sticky {
+			add("sticky is not simulated: every request is placed by its key, as a session's first is.")
 		}
 	}
 	return notes

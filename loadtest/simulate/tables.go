@@ -77,9 +77,16 @@ func (r *Report) labelHeader() string {
 }
 
 func (r *Report) tables() []table {
-	tables := []table{r.maximumTable(), r.boundsTable(), r.capacityTable()}
+	return []table{r.maximumTable(), r.boundsTable(), r.capacityTable()}
+}
+
+// leadTables returns those that come before the others, and before any plot.
+func (r *Report) leadTables() (tables []table) {
 	if r.Move != nil {
-		return append([]table{r.Move.table()}, tables...)
+		tables = append(tables, r.Move.table())
+	}
+	if r.Replay != nil {
+		tables = append(tables, r.Replay.table())
 	}
 	return tables
 }
@@ -152,7 +159,7 @@ func (r *Report) boundsTable() table {
 
 func (r *Report) capacityTable() table {
 	t := table{
-		Title: "Capacity that each backend needs", Labels: 2,
+		Title: "Capacity that each backend needs under plain hashing", Labels: 2,
 		Header: []string{r.labelHeader(), "backends", "expected", "simulated", "guaranteed"},
 		Caption: []string{
 			"In requests, pinned ones included. The chance that any backend needs more is at most the risk.",

@@ -12,10 +12,13 @@ import (
 // WriteText writes the report for a terminal.
 func (r *Report) WriteText(w io.Writer) error {
 	var b strings.Builder
+	if c := r.Conclusion; c != nil {
+		fmt.Fprintf(&b, "%s\n\n", strings.ReplaceAll(c.Advice+" "+c.Sizing, ". ", ".\n"))
+	}
 	for _, f := range r.facts() {
 		fmt.Fprintf(&b, "%-8s %s\n", f.Name, f.Value)
 	}
-	for _, t := range r.tables() {
+	for _, t := range append(r.leadTables(), r.tables()...) {
 		t.writeText(&b)
 	}
 	if len(r.Notes) > 0 {

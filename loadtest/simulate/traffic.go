@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 
 	"kwise/loadtest/keys"
 )
@@ -16,15 +17,21 @@ const MaxRequests = 1_000_000_000
 const (
 	maxKeys     = 5_000_000
 	maxKeyBytes = 256 << 20
+	maxOrdered  = 2_000_000
 )
+
+// noKey stands for a keyless request in a Traffic's order.
+const noKey = math.MaxUint32
 
 // pollEvery is how many keys pass between looks at a context.
 const pollEvery = 1024
 
 // Traffic is one window of requests, reduced to how often each key came. Order
 // does not affect a key's home, so a seed costs one hash for each distinct key.
+// The order of the first two million requests is kept for the replay.
 type Traffic struct {
 	keys              []keyCount
+	order             []uint32 // into keys
 	requests, keyless uint64
 }
 
@@ -71,6 +78,7 @@ func Count(ctx context.Context, src keys.Source, limit uint64, progress func(req
 type counter struct {
 	index             map[string]int // into counts
 	counts            []uint64
+	order             []uint32 // into counts
 	requests, keyless uint64
 	bytes             int
 
@@ -79,7 +87,8 @@ type counter struct {
 }
 
 func (c *counter) add(key []byte) error {
-	switch i, seen := c.index[string(key)]; {
+	i, seen := c.index[string(key)]
+	switch {
 	case c.requests == c.maxRequests:
 		return fmt.Errorf("the traffic has more than %s requests", commas(c.maxRequests))
 	case len(key) == 0:
@@ -91,21 +100,35 @@ func (c *counter) add(key []byte) error {
 	case c.bytes+len(key) > c.maxBytes:
 		return fmt.Errorf("the traffic's distinct keys take more than %d MiB", c.maxBytes>>20)
 	default:
-		c.index[string(key)] = len(c.counts)
+		i = len(c.counts)
+		c.index[string(key)] = i
 		c.counts = append(c.counts, 1)
 		c.bytes += len(key)
 	}
-	c.requests++
+	if c.requests++; c.requests <= maxOrdered {
+		number := uint32(noKey)
+		if len(key) > 0 {
+			number = uint32(i)
+		}
+		c.order = append(c.order, number)
+	}
 	return nil
 }
 
 // traffic packs the keys side by side, in the order in which every seed reads them.
 func (c *counter) traffic() *Traffic {
-	t := &Traffic{keys: make([]keyCount, 0, len(c.counts)), requests: c.requests, keyless: c.keyless}
+	t := &Traffic{keys: make([]keyCount, 0, len(c.counts)), order: c.order, requests: c.requests, keyless: c.keyless}
 	packed := make([]byte, 0, c.bytes)
+	places := make([]uint32, len(c.counts))
 	for key, i := range c.index {
+		places[i] = uint32(len(t.keys))
 		packed = append(packed, key...)
 		t.keys = append(t.keys, keyCount{packed[len(packed)-len(key):], c.counts[i]})
+	}
+	for i, number := range t.order {
+		if number != noKey {
+			t.order[i] = places[number]
+		}
 	}
 	return t
 }
