@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"kwise/balancer"
 	"kwise/proxy"
 )
 
@@ -50,7 +51,8 @@ func TestEjection_TakesOutAnHTTP2BackendThatDropsConnections(t *testing.T) {
 	client := p.dial().send(request("GET /", "X-Key: "+p.keyFor("b1")))
 	acceptFrames(t, dropping).awaitRequest().Close()
 	equal(t, "answer", client.wantStatus(200).body, "b0")
-	equal(t, "ejections", p.counters().Ejections, 1)
+	acceptFrames(t, dropping).awaitRequest().Close() // the check
+	p.awaitState("b1", balancer.StateEjected)
 }
 
 func TestReuse_NeverSharesAConnectionThatWasLoggedIn(t *testing.T) {

@@ -65,6 +65,7 @@ func (p Pool) withDefaults() Pool {
 	p.Health.Fall = cmp.Or(p.Health.Fall, 3)
 	p.Health.EjectAfter = cmp.Or(p.Health.EjectAfter, 3)
 	p.Health.EjectFor = cmp.Or(p.Health.EjectFor, 10*time.Second)
+	p.Health.MaxEjected = cmp.Or(p.Health.MaxEjected, 0.5)
 
 	p.Retry.Attempts = cmp.Or(p.Retry.Attempts, 3)
 	p.Retry.Budget = cmp.Or(p.Retry.Budget, 0.2)

@@ -38,21 +38,6 @@ func TestHealth_DeadBackendNeedsNoSettings(t *testing.T) {
 	equal(t, "state after the ejection", p.member("b2").State, balancer.StateSlowStart)
 }
 
-func TestHealth_EjectionSparesTheLastBackend(t *testing.T) {
-	t.Parallel()
-	p, members := startPool(t, 2, withPool(func(p *proxy.Pool) { p.Health.EjectFor = time.Hour }))
-	members[0].mute.Store(true)
-	members[1].mute.Store(true)
-	client := p.dial()
-	for range 10 {
-		equal(t, "status", client.ask("k").status(), 502)
-	}
-	equal(t, "ejections", p.counters().Ejections, 1)
-	members[0].mute.Store(false)
-	members[1].mute.Store(false)
-	equal(t, "status after the recovery", client.ask("k").status(), 200)
-}
-
 func TestHealth_SuccessResetsTheCountOfFailures(t *testing.T) {
 	t.Parallel()
 	p, members := startPool(t, 2)

@@ -142,10 +142,14 @@ type Health struct {
 	Fall     int           // failures in a row that take it out; default 3
 
 	// EjectAfter requests in a row that get no response take a backend out
-	// for EjectFor, unless it is the last one available. The defaults are 3
-	// and 10s; a negative EjectAfter turns ejection off.
+	// for EjectFor, if the fault is shown to be its own and not the requests'.
+	// The defaults are 3 and 10s; a negative EjectAfter turns ejection off.
 	EjectAfter int
 	EjectFor   time.Duration
+
+	// MaxEjected is the share of the backends that may be ejected at a time, in
+	// (0, 1]; default 0.5. One always may be, unless it is the last available.
+	MaxEjected float64
 }
 
 // Probe is a kind of active health check.

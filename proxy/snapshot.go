@@ -76,7 +76,7 @@ func (p Pool) load(maxHeadBytes int) (upstream.Settings, *OptionError) {
 		TLS: config,
 		Health: upstream.Health{
 			Probe: upstream.Probe(h.Probe), Path: h.Path, Host: h.Host, Statuses: h.Statuses, Interval: h.Interval, Timeout: h.Timeout,
-			Rise: h.Rise, Fall: h.Fall, EjectAfter: h.EjectAfter, EjectFor: h.EjectFor,
+			Rise: h.Rise, Fall: h.Fall, EjectAfter: h.EjectAfter, EjectFor: h.EjectFor, MaxEjected: h.MaxEjected,
 		},
 		Retry: upstream.Retry(p.Retry),
 	}, err.in("TLS")

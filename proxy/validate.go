@@ -261,6 +261,7 @@ func (h Health) check() *OptionError {
 		within("Fall", h.Fall, 1, 1000),
 		within("EjectAfter", max(h.EjectAfter, 1), 1, 1_000_000),
 		within("EjectFor", h.EjectFor, minWait, maxWait),
+		share("MaxEjected", h.MaxEjected),
 	)
 }
 

@@ -192,6 +192,7 @@ func health(h *proxy.Health) decoder {
 			"fall":        positive(&h.Fall, parseInt),
 			"eject_after": positiveOrOff(&h.EjectAfter, parseInt, -1),
 			"eject_for":   positive(&h.EjectFor, parseDuration),
+			"max_ejected": positive(&h.MaxEjected, parseNumber),
 		})
 		// Whoever describes a probe expects it to run.
 		switch {

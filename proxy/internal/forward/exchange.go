@@ -19,6 +19,9 @@ import (
 	"kwise/proxy/internal/upstream"
 )
 
+// maxPassed bounds the attempts of a request that retry.attempts does not count.
+const maxPassed = 16
+
 var (
 	errBodyTooLarge = errors.New("request body over the route's limit")
 	errNoBackend    = errors.New("no backend is available")
@@ -50,6 +53,7 @@ type progress struct {
 
 	backend   *upstream.Backend
 	attempts  int
+	passed    int              // of them, on backends that would be out but for the limit on ejections
 	exhausted bool             // no backend is left to try
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
@@ -169,7 +173,11 @@ func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 			// request left, which says nothing about its health.
 			f = x.outcome(x.send(true))
 		}
-		x.route.Pool.Observe(x.backend, f)
+		if f.Failed() {
+			x.route.Pool.Failed(x.backend, x.Request.Target, f, time.Since(x.start))
+		} else {
+			x.route.Pool.Answered(x.backend, x.Request.Target)
+		}
 		if f.Reason == fault.ConnectFailed {
 			x.pick.Unsent()
 		}
@@ -184,10 +192,17 @@ func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 func (x *Exchange) mayRetry(f fault.Fault) bool {
 	pool := x.route.Pool
 	switch {
-	case x.attempts >= pool.MaxAttempts():
+	case !f.Failed() || pool.MaxAttempts() == 1:
+		return false
+	case x.upload != nil && x.Request.Stream != nil:
+		return false // some of the body is gone
+	case f.Reason == fault.ConnectFailed && x.passed < maxPassed && x.backend.Spared():
+		x.passed++
+		return true
+	case x.attempts-x.passed >= pool.MaxAttempts():
 		return false
 	case f.Reason == fault.ConnectFailed:
-		return true // nothing was sent
+		return true // the backend took nothing
 	case f.Reason != fault.BackendClosed || !x.Request.Replayable():
 		return false
 	case !pool.SpendRetry():

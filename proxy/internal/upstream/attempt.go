@@ -60,8 +60,8 @@ func (b *Backend) Reuse(r *http1.Request) Attempt {
 	return nil
 }
 
-// Connect returns an attempt at r on a new connection.
-func (b *Backend) Connect(ctx context.Context, r *http1.Request) (Attempt, error) {
+// connect is Connect, whatever the backend's record.
+func (b *Backend) connect(ctx context.Context, r *http1.Request) (Attempt, error) {
 	if b.http2 != nil && r.Tunnel == nil {
 		return newCall(b), nil
 	}

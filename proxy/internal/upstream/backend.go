@@ -1,30 +1,28 @@
 package upstream
 
 import (
-	"context"
 	"crypto/tls"
-	"fmt"
 	"net"
 	"net/http"
 	"sync/atomic"
 	"time"
-
-	"kwise/proxy/internal/sock"
 )
 
 // Backend is a server and the connections to it. It lasts through reloads until
 // its address or link changes. Its weight is the balancer's business.
 type Backend struct {
 	// What every request touches comes first: in a large pool it is not in the cache.
-	http2    *http.Transport // nil for HTTP/1.1
-	failures atomic.Int32    // requests in a row without a response
-	retired  atomic.Bool     // its name may now be another server's
-	idle     idleConns
+	http2     *http.Transport           // nil for HTTP/1.1
+	suspicion atomic.Pointer[suspicion] // nil unless its latest attempt failed
+	retired   atomic.Bool               // its name may now be another server's
+	idle      idleConns
 
 	Endpoint
 	link   Link
 	tls    *tls.Config // nil without TLS
 	probes probeState
+
+	consentsSilently atomic.Bool // it sends nothing on accepting our certificate
 }
 
 func newBackend(e Endpoint, link Link, secure *tls.Config) *Backend {
@@ -65,26 +63,4 @@ func (b *Backend) retire() {
 	if b.http2 != nil {
 		b.http2.CloseIdleConnections()
 	}
-}
-
-// dial connects, and with TLS offers this application protocol.
-func (b *Backend) dial(ctx context.Context, protocol string) (sock.Stream, error) {
-	ctx, cancel := context.WithTimeout(ctx, b.link.ConnectTimeout)
-	defer cancel()
-	tcp, err := new(net.Dialer).DialContext(ctx, "tcp", b.Address)
-	if err != nil {
-		return sock.Stream{}, err
-	}
-	conn, err := sock.Adopt(tcp.(*net.TCPConn))
-	if err != nil || b.tls == nil {
-		return sock.Stream{Conn: conn}, err
-	}
-	config := b.tls.Clone()
-	config.NextProtos = []string{protocol}
-	secured := tls.Client(conn, config)
-	if err := secured.HandshakeContext(ctx); err != nil {
-		_ = conn.Close()
-		return sock.Stream{}, fmt.Errorf("TLS handshake with %s: %w", b.Address, err)
-	}
-	return sock.Stream{Conn: conn, TLS: secured}, nil
 }

@@ -83,6 +83,8 @@ func (c *http1Conn) Head(into *http1.Response) fault.Fault {
 		}
 		if err := c.In.Fill(); err != nil && len(c.In.Buffered()) > 0 {
 			return fault.BadResponse.Because(fmt.Errorf("incomplete response head: %w", err))
+		} else if err != nil && !c.reused && c.backend.rejectedLate(err) {
+			return fault.ConnectFailed.Because(fmt.Errorf("TLS handshake with %s: %w", c.backend.Address, err))
 		} else if err != nil {
 			return fault.BackendClosed.Because(fmt.Errorf("no response: %w", err))
 		}

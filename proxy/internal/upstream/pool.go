@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"log/slog"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -26,7 +25,9 @@ type Pool struct {
 // poolState is what a pool keeps through reloads.
 type poolState struct {
 	balancer *balancer.Pool
+	doubts   atomic.Pointer[doubts] // nil while no backend is a suspect
 	budget   retryBudget
+	backends atomic.Pointer[[]*Backend] // replaced under mu
 
 	log        *slog.Logger
 	background *sync.WaitGroup
@@ -36,7 +37,6 @@ type poolState struct {
 
 	// mu guards the rest, and the backends' probes. Requests never take it.
 	mu         sync.Mutex
-	backends   []*Backend
 	discovered []discovery.Target // the last good answer
 	lookedUpAt time.Time
 	stopUpkeep context.CancelFunc // of the balancer and the idle connections
@@ -61,10 +61,14 @@ func (p *Pool) MaxAttempts() int { return p.settings.Retry.Attempts }
 func (p *Pool) SpendRetry() bool { return p.budget.spend() }
 
 // Empty reports whether the pool has no members, healthy or not.
-func (p *Pool) Empty() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return len(p.backends) == 0
+func (p *Pool) Empty() bool { return len(p.roster()) == 0 }
+
+// roster returns the pool's backends, in a slice that never changes.
+func (p *poolState) roster() []*Backend {
+	if backends := p.backends.Load(); backends != nil {
+		return *backends
+	}
+	return nil
 }
 
 // Counts is what has happened to a pool's members.
@@ -87,8 +91,8 @@ type membership struct {
 // plan returns the configured and the discovered backends, reusing the ones
 // whose connections are still right. It changes nothing.
 func (p *Pool) plan(discovered []discovery.Target) membership {
-	existing := make(map[string]*Backend, len(p.backends))
-	for _, b := range p.backends {
+	existing := make(map[string]*Backend, len(p.roster()))
+	for _, b := range p.roster() {
 		existing[b.Name] = b
 	}
 	var m membership
@@ -124,13 +128,13 @@ func (p *poolState) install(backends []*Backend) {
 	for _, b := range backends {
 		staying[b] = true
 	}
-	for _, b := range p.backends {
+	for _, b := range p.roster() {
 		if !staying[b] {
 			b.probes.halt()
 			b.retire()
 		}
 	}
-	p.backends = backends
+	p.backends.Store(&backends)
 }
 
 // Start begins the background work that is not running yet.
@@ -165,10 +169,8 @@ func (p *Pool) Close() {
 }
 
 func (p *poolState) sweep() {
-	p.mu.Lock()
-	backends := slices.Clone(p.backends)
-	p.mu.Unlock()
-	for _, b := range backends {
+	for _, b := range p.roster() {
 		b.idle.sweep(b.link.IdleTimeout)
 	}
+	p.closeDoubts()
 }

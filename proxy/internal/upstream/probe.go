@@ -38,7 +38,7 @@ func (s *probeState) halt() {
 
 // startProbes gives each backend a prober that follows p's settings.
 func (p *Pool) startProbes() {
-	for _, b := range p.backends {
+	for _, b := range p.roster() {
 		if !reflect.DeepEqual(b.probes.health, p.settings.Health) {
 			b.probes.halt()
 		}
@@ -86,11 +86,11 @@ func (p *Pool) recordProbe(ctx context.Context, b *Backend, err error) {
 }
 
 func (p *Pool) probe(ctx context.Context, b *Backend) error {
-	ctx, cancel := context.WithTimeout(ctx, p.settings.Health.Timeout)
+	ctx, cancel := context.WithTimeout(context.WithValue(ctx, probing{}, true), p.settings.Health.Timeout)
 	defer cancel()
-	ask, protocol := p.probeHTTP1, http1.ALPN
-	if b.http2 != nil {
-		ask, protocol = p.probeHTTP2, http2.ALPN
+	protocol := http1.ALPN
+	if b.link.HTTP2 {
+		protocol = http2.ALPN
 	}
 	if p.settings.Health.Probe == probeTCP {
 		stream, err := b.dial(ctx, protocol)
@@ -100,7 +100,7 @@ func (p *Pool) probe(ctx context.Context, b *Backend) error {
 		}
 		return err
 	}
-	status, err := ask(ctx, b)
+	status, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.Address), p.settings.Health.Path, probeAgent})
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return fmt.Errorf("no answer within %v", p.settings.Health.Timeout)
@@ -112,8 +112,18 @@ func (p *Pool) probe(ctx context.Context, b *Backend) error {
 	return fmt.Errorf("status %d", status)
 }
 
-// probeHTTP1 uses a new connection, to show that the backend still accepts them.
-func (p *Pool) probeHTTP1(ctx context.Context, b *Backend) (status int, err error) {
+// question is a GET of our own.
+type question struct{ host, path, agent string }
+
+func (b *Backend) ask(ctx context.Context, q question) (status int, err error) {
+	if b.link.HTTP2 {
+		return b.askHTTP2(ctx, q)
+	}
+	return b.askHTTP1(ctx, q)
+}
+
+// askHTTP1 uses a new connection, to show that the backend still accepts them.
+func (b *Backend) askHTTP1(ctx context.Context, q question) (status int, err error) {
 	conn, err := b.dialHTTP1(ctx)
 	if err != nil {
 		return 0, err
@@ -121,9 +131,9 @@ func (p *Pool) probeHTTP1(ctx context.Context, b *Backend) (status int, err erro
 	defer conn.Abort()
 	defer context.AfterFunc(ctx, conn.Abort)()
 
-	conn.Out.RequestLine([]byte(http.MethodGet), []byte(p.settings.Health.Path))
-	conn.Out.Line("Host: "+cmp.Or(p.settings.Health.Host, b.Address), nil)
-	conn.Out.Line("User-Agent: "+probeAgent, nil)
+	conn.Out.RequestLine([]byte(http.MethodGet), []byte(q.path))
+	conn.Out.Line("Host: "+q.host, nil)
+	conn.Out.Line("User-Agent: "+q.agent, nil)
 	conn.Out.Line("Connection: close", nil)
 	conn.Out.EndHead(http1.UntilClose)
 	if err := conn.Out.Flush(); err != nil {
@@ -138,9 +148,9 @@ func (p *Pool) probeHTTP1(ctx context.Context, b *Backend) (status int, err erro
 	return 0, ErrInterim
 }
 
-func (p *Pool) probeHTTP2(ctx context.Context, b *Backend) (status int, err error) {
-	req := b.newRequest(http.MethodGet, p.settings.Health.Host, p.settings.Health.Path)
-	req.Header.Set("User-Agent", probeAgent)
+func (b *Backend) askHTTP2(ctx context.Context, q question) (status int, err error) {
+	req := b.newRequest(http.MethodGet, q.host, q.path)
+	req.Header.Set("User-Agent", q.agent)
 	resp, err := b.http2.RoundTrip(req.WithContext(ctx))
 	if err != nil {
 		return 0, err

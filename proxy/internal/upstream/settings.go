@@ -54,6 +54,7 @@ type Health struct {
 	Rise, Fall        int
 	EjectAfter        int
 	EjectFor          time.Duration
+	MaxEjected        float64
 }
 
 // Probe is a kind of active health check.
