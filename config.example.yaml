@@ -47,7 +47,8 @@ pools:
     # A backend that fails requests is taken out even without probes.
     # health: {probe: http, path: /healthz}
 
-    # max_load_factor: 1.25       # spill a hot key once its backend is this far over its share
+    # max_imbalance: 1.05         # move hot keys so that no backend serves more than this times its share
+    # max_load_factor: 1.25       # the same for requests in flight, which spares a slow backend
     # pins: {tenant-42: big}      # keys that stay put; or the name of a CSV file
 
 # With several pools, routes choose among them.

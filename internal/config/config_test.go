@@ -217,13 +217,14 @@ func TestEveryOptionHasAKey(t *testing.T) {
 func TestOffAndZero(t *testing.T) {
 	c := env{}.mustLoad(t, "", minimal+`    slow_start: 0s
     max_load_factor: off
+    max_imbalance: off
     reseed: {every: Off, rollover: 0}
     health: {eject_after: off}
 admin: {listen: off}
 access_log: {path: off}
 `)
 	p := c.Proxy.Pools[0]
-	if b := p.Balancer; b.SlowStart >= 0 || p.Health.EjectAfter >= 0 || b.MaxLoadFactor != 0 || b.Every != 0 || b.Rollover != 0 {
+	if b := p.Balancer; b.SlowStart >= 0 || p.Health.EjectAfter >= 0 || b.MaxLoadFactor != 0 || b.MaxImbalance != 0 || b.Every != 0 || b.Rollover != 0 {
 		t.Errorf("something is still on: %+v", p)
 	}
 	if c.Admin.Listen != "" || c.Proxy.AccessLog != (proxy.AccessLog{}) {

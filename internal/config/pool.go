@@ -47,6 +47,7 @@ func decodePool(e entry, p *proxy.Pool) {
 		"tls":             backendTLS(&p.TLS),
 		"health":          health(&p.Health),
 		"max_load_factor": positiveOrOff(&b.MaxLoadFactor, parseNumber, 0),
+		"max_imbalance":   positiveOrOff(&b.MaxImbalance, parseNumber, 0),
 		"slow_start":      pause(&b.SlowStart, -1),
 		"show_keys":       boolean(&b.ShowKeys),
 		"pins":            func(value) {}, // below, once the backends are known

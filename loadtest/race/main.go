@@ -29,6 +29,7 @@ import (
 type settings struct {
 	cases, proxies    []string
 	binaries          []string // of kwise; empty to build the checkout
+	traces            []string // for the balance case
 	rounds            int
 	duration, warmUp  time.Duration
 	distinctKeys      int64
@@ -60,6 +61,7 @@ func parseFlags(args []string, out io.Writer) (s settings, err error) {
 	for _, m := range solos {
 		allCases = append(allCases, m.name)
 	}
+	allCases = append(allCases, balanceCase)
 	allProxies := []string{"kwise", "nginx", "haproxy", "caddy"}
 	cpus, err := allowedCPUs()
 	if err != nil {
@@ -71,6 +73,7 @@ func parseFlags(args []string, out io.Writer) (s settings, err error) {
 	cases := flags.String("cases", strings.Join(allCases, ","), "what to measure")
 	proxies := flags.String("proxies", strings.Join(allProxies, ","), "who races")
 	binaries := flags.String("kwise", "", "prebuilt kwise `binaries`, separated by commas, which all race (default: build the checkout)")
+	traces := flags.String("traces", "", "the balance case replays these `files`, separated by commas (default: Zipf keys)")
 	flags.IntVar(&s.rounds, "rounds", 5, "runs of each proxy in each case, 1 to 100")
 	flags.DurationVar(&s.duration, "duration", 5*time.Second, "length of a run, in whole seconds up to 10m")
 	flags.DurationVar(&s.warmUp, "warm-up", time.Second, "unmeasured load before each run, in whole seconds up to 10m")
@@ -88,6 +91,9 @@ func parseFlags(args []string, out io.Writer) (s settings, err error) {
 	}
 	if *binaries != "" {
 		s.binaries = strings.Split(*binaries, ",")
+	}
+	if *traces != "" {
+		s.traces = strings.Split(*traces, ",")
 	}
 	wholeSeconds := func(d time.Duration) bool { return d >= 0 && d <= 10*time.Minute && d%time.Second == 0 }
 	switch {
@@ -138,6 +144,9 @@ func run(ctx context.Context, s settings, out, progress io.Writer) error {
 				failures = append(failures, fmt.Errorf("%s: %w", m.name, err))
 			}
 		}
+	}
+	if slices.Contains(s.cases, balanceCase) && ctx.Err() == nil {
+		failures = append(failures, t.balance(ctx, out))
 	}
 	if ctx.Err() != nil {
 		return errors.New("interrupted")

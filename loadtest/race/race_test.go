@@ -57,6 +57,16 @@ func TestInterleaveRotatesAndReportsFailures(t *testing.T) {
 	}
 }
 
+func TestVisitsCountEachFurtherBackendOfAKeyOnce(t *testing.T) {
+	v := newVisits(4)
+	for i, key := range []string{"a", "a", "b", "", "a", "a", "b", "", "c", "a"} {
+		v.add(key, i%4)
+	}
+	if v.peak() != 1.5 || v.extraMisses() != 1./8 {
+		t.Errorf("max/mean %v and extra misses %v, want 3/2 and 1/8", v.peak(), v.extraMisses())
+	}
+}
+
 func TestParseFlagsRefuses(t *testing.T) {
 	for args, want := range map[string]string{
 		"-cases huge":              `unknown case "huge"`,

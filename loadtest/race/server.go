@@ -32,6 +32,8 @@ type serverConfig struct {
 	TLS, Large bool
 	PEM        string
 	Small      string // the body of a small reply
+	Setting    string // a further line for the pool
+	OneWindow  bool   // kwise counts the whole run as one
 }
 
 // server is a running proxy, or the process that plays all the backends.
