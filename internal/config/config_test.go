@@ -186,7 +186,7 @@ func TestVersion1ReadsTheSameHoweverItIsSaved(t *testing.T) {
 func TestEveryOptionHasAKey(t *testing.T) {
 	set := map[string]bool{
 		".Logger": true, ".AccessLog.Writer": true,
-		".Pools.Balancer.Backends": true, ".Pools.Balancer.Now": true, ".Pools.Balancer.Logger": true,
+		".Pools.Balancer.Backends": true, ".Pools.Balancer.Sticky": true, ".Pools.Balancer.Now": true, ".Pools.Balancer.Logger": true,
 	}
 	var walk func(path string, v reflect.Value)
 	walk = func(path string, v reflect.Value) {
