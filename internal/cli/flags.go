@@ -28,6 +28,18 @@ func checkFlags(given func(flag string) bool, rules []flagRule) error {
 	return nil
 }
 
+// addTraceFlags adds the flags that say how to read a trace.
+func addTraceFlags(cmd *cobra.Command, o *keys.TraceOptions) {
+	formats := []string{"auto"}
+	for _, format := range keys.Formats() {
+		formats = append(formats, string(format))
+	}
+	cmd.Flags().StringVar((*string)(&o.Format), "trace-format", "auto", strings.Join(formats, ", "))
+	cmd.Flags().StringVar((*string)(&o.Field), "trace-field", "",
+		"what to take from a log: key, uri, path, ip, host, header:NAME, cookie:NAME, query:NAME, a JSON member, or a column's name or number")
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("trace-format", cobra.FixedCompletions(formats, cobra.ShellCompDirectiveNoFileComp)))
+}
+
 // addDistributionFlags adds the flags that describe generated keys.
 func addDistributionFlags(cmd *cobra.Command, d *keys.Distribution) {
 	flags := cmd.Flags()

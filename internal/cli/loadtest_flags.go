@@ -59,9 +59,8 @@ func (f *loadtestFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.load.KeyIn, "key-in", "header:X-Key", "where the key goes: header:NAME, cookie:NAME, query:NAME, path or uri")
 	addDistributionFlags(cmd, &f.distribution)
 	flags.Uint64Var(&f.seed, "seed", 1, "seed of the generated keys")
-	flags.StringVar(&f.trace, "trace", "", "replay the keys of this list or access log `file`, plain or gzip; - is standard input")
-	flags.StringVar((*string)(&f.traceOptions.Format), "trace-format", "auto", "auto, list, combined or json")
-	flags.StringVar((*string)(&f.traceOptions.Field), "trace-field", "", "what to take from a log: key, uri, path, ip or host (default: key in json, uri in combined)")
+	flags.StringVar(&f.trace, "trace", "", "replay the keys of this list, access log or CSV `file`, plain or gzip; - is standard input")
+	addTraceFlags(cmd, &f.traceOptions)
 
 	flags.StringVar(&f.admin, "admin", "", "the target's admin `address`, to show each backend's load beside the bounds")
 	flags.StringVar(&f.tokenFile, "token-file", "", "read the admin token from this `file` (default: $KWISE_ADMIN_TOKEN)")
@@ -161,11 +160,11 @@ type loadKeys struct {
 	trace *keys.Trace // nil if they are generated
 }
 
-func (f *loadtestFlags) openKeys(stdin io.Reader) (loadKeys, error) {
+func (f *loadtestFlags) openKeys(stdin io.Reader, poolKey ...keys.Field) (loadKeys, error) {
 	if f.trace == "" {
 		return generateLoadKeys(f.distribution, f.seed)
 	}
-	trace, err := keys.Open(f.trace, stdin, f.traceOptions)
+	trace, err := keys.OpenForPool(f.trace, stdin, f.traceOptions, poolKey)
 	label := f.trace
 	if label == "-" {
 		label = "standard input"

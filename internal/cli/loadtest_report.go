@@ -201,7 +201,7 @@ func (r *loadReport) render(w io.Writer) {
 	if trace := r.Keys.Trace; trace == nil {
 		renderField(w, "Keys", r.Keys.Source)
 	} else {
-		renderField(w, "Keys", fmt.Sprintf("%s (format %s, field %s)", r.Keys.Source, trace.Format, trace.Field))
+		renderField(w, "Keys", fmt.Sprintf("%s (%s)", r.Keys.Source, trace.Reading()))
 		if warning := trace.Warning(); warning != "" {
 			renderField(w, "Warning", warning)
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"kwise/loadtest/keys"
 	"kwise/loadtest/simulate"
 )
 
@@ -111,20 +112,23 @@ func (f *simulateFlags) simulate(ctx context.Context, cmd *cobra.Command, opts s
 	progress.began.Store(new(time.Now()))
 	opts.Source, opts.Progress = in.label, func() { progress.seeds.Add(1) }
 	report, err := simulate.Run(ctx, in.traffic, opts)
-	if err == nil && in.warning != "" {
-		report.Notes = append(report.Notes, "In the trace, "+in.warning+".")
+	if err == nil && in.trace != nil {
+		if report.Trace = in.trace; in.trace.Warning() != "" {
+			report.Notes = append(report.Notes, "In the trace, "+in.trace.Warning()+".")
+		}
 	}
 	return report, err
 }
 
 type simulatedTraffic struct {
-	traffic        *simulate.Traffic
-	label, warning string
-	err            error
+	traffic *simulate.Traffic
+	label   string
+	trace   *keys.Summary // nil if the keys were generated
+	err     error
 }
 
 func (f *simulateFlags) readTraffic(ctx context.Context, stdin io.Reader, progress func(uint64)) simulatedTraffic {
-	source, err := (&loadtestFlags{trace: f.trace, traceOptions: f.traceOptions, distribution: f.distribution, seed: f.seed}).openKeys(stdin)
+	source, err := (&loadtestFlags{trace: f.trace, traceOptions: f.traceOptions, distribution: f.distribution, seed: f.seed}).openKeys(stdin, f.poolKey...)
 	if err != nil {
 		return simulatedTraffic{err: err}
 	}
@@ -136,7 +140,7 @@ func (f *simulateFlags) readTraffic(ctx context.Context, stdin io.Reader, progre
 	in := simulatedTraffic{label: source.label}
 	in.traffic, in.err = simulate.Count(ctx, source, limit, progress)
 	if source.trace != nil {
-		in.warning = source.trace.Summary().Warning()
+		in.trace = new(source.trace.Summary())
 	}
 	return in
 }

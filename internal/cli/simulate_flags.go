@@ -40,6 +40,7 @@ type simulateFlags struct {
 
 	trace        string
 	traceOptions keys.TraceOptions
+	poolKey      []keys.Field // of --config, once options has read it
 	distribution keys.Distribution
 	requests     uint64
 
@@ -64,9 +65,8 @@ func (f *simulateFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.placement, "placement", "rendezvous", "rendezvous or modulo")
 	flags.Float64Var(&f.risk, "risk", 0.01, "accepted chance that any backend passes its limit or capacity")
 
-	flags.StringVar(&f.trace, "trace", "", "take the keys from this list or access log `file`, plain or gzip; - is standard input")
-	flags.StringVar((*string)(&f.traceOptions.Format), "trace-format", "auto", "auto, list, combined or json")
-	flags.StringVar((*string)(&f.traceOptions.Field), "trace-field", "", "key, uri, path, ip or host (default: key in json, uri in combined)")
+	flags.StringVar(&f.trace, "trace", "", "take the keys from this list, access log or CSV `file`, plain or gzip; - is standard input")
+	addTraceFlags(cmd, &f.traceOptions)
 	addDistributionFlags(cmd, &f.distribution)
 	flags.Uint64VarP(&f.requests, "requests", "n", 0, "requests in the window (default: the whole trace, or 100000 generated)")
 
@@ -138,6 +138,8 @@ func (f *simulateFlags) options() (opts simulate.Options, notes []string, err er
 	}
 	if f.config == "" {
 		opts.Pools = []simulate.Pool{{Options: balancer.Options{Name: "simulated"}}}
+	} else {
+		f.poolKey = keyFields(configured[0])
 	}
 	for i := range opts.Pools {
 		f.override(&opts.Pools[i].Options)
@@ -251,17 +253,22 @@ func (f *simulateFlags) forEachFamily(base simulate.Pool) []simulate.Pool {
 	return pools
 }
 
+// keyFields returns a pool's key sources, as a trace names them.
+func keyFields(pool proxy.Pool) (fields []keys.Field) {
+	if len(pool.Keys) == 0 {
+		return []keys.Field{keys.IP}
+	}
+	for _, source := range pool.Keys {
+		fields = append(fields, keys.Field(source.String()))
+	}
+	return fields
+}
+
 func comparisonNotes(before, after proxy.Pool) (notes []string) {
 	if before.Balancer.Secret == nil && after.Balancer.Secret == nil {
 		notes = append(notes, "Neither config has a secret, so the moves are those of a reload. A restart draws a new secret, and so reseeds.")
 	}
-	sources := func(pool proxy.Pool) []proxy.KeySource {
-		if len(pool.Keys) == 0 {
-			return []proxy.KeySource{{}} // the client's address
-		}
-		return pool.Keys
-	}
-	if !slices.Equal(sources(before), sources(after)) {
+	if !slices.Equal(keyFields(before), keyFields(after)) {
 		notes = append(notes, "The configs take their keys from different sources. Both were given the same keys, so more would move than is shown.")
 	}
 	return notes

@@ -38,14 +38,16 @@ var otherArchives = map[string]string{
 	"\x28\xb5\x2f\xfd": "zstd",
 	"\xfd7zX":          "xz",
 	"BZh9":             "bzip2",
-	"PK\x03\x04":       "zip",
+	"PK\x03\x04":       "zip or Excel",
+	"PAR1":             "Parquet",
 }
 
 // line is a line of a trace, without its ending or the white space around it.
 type line struct {
 	number  int64
 	text    []byte
-	tooLong bool // text is then empty
+	raw     []byte // with that white space, which may separate columns
+	tooLong bool   // text is then empty
 }
 
 // lineReader splits text at LF, CRLF or a lone CR.
@@ -96,5 +98,5 @@ func (lr *lineReader) next() (line, error) {
 	}
 	// Files joined with cat carry a byte-order mark where each one began.
 	unmarked := bytes.TrimPrefix(lr.buf, []byte("\ufeff"))
-	return line{number: lr.number, text: bytes.TrimSpace(unmarked)}, nil
+	return line{number: lr.number, text: bytes.TrimSpace(unmarked), raw: unmarked}, nil
 }

@@ -17,17 +17,18 @@ import (
 const (
 	// maxKeyBytes keeps a key small enough to send in a request head.
 	maxKeyBytes = 16 << 10
-	// detectLines is how far a log line is looked for before a trace is taken
-	// to be a list. A log may open with a banner or half a line.
-	detectLines = 16
+	// maxPeekedBytes bounds the lines that are held to detect a format.
+	maxPeekedBytes = 16 << 20
+	// maxRowLines bounds the lines that one row of a table can span.
+	maxRowLines = 100
 )
 
 // TraceOptions says how to read a trace. Names may be in any letter case.
 type TraceOptions struct {
 	// Format is detected from the first lines when it is empty or "auto".
 	Format Format
-	// Field defaults to Key in a JSON log and to URI in a combined log. A
-	// list has only Key.
+	// Field defaults to the first of Key, URI, IP and Host that a log has. Only
+	// JSON and CSV default to Key, and a list has nothing else.
 	Field Field
 }
 
@@ -35,123 +36,102 @@ type TraceOptions struct {
 // in UTF-8 or UTF-16, and have any line ending. Lines that yield no key are
 // skipped and counted in the Summary.
 type Trace struct {
-	name   string
-	file   *os.File // nil unless Open opened it
-	lines  lineReader
-	peeked []line // read to detect the format, and not yet returned
-	err    error  // that ended the input
+	name        string
+	file        *os.File // nil unless Open opened it
+	lines       lineReader
+	peeked      []line // read ahead, and not yet returned
+	peekedBytes int
+	err         error // that ended the input
+
+	read     func(text []byte, e *entry) error // nil for a list
+	table    *table                            // of read, if the format is CSV
+	entry    entry
+	readable bool // read has understood a line
+	requests bool // a line has had a URI
+
+	sources []source
+	keyless bool             // the pool reads none
+	names   map[Field]string // what the log calls them
 
 	mu      sync.Mutex
 	summary Summary
+	uses    []sourceUse // of sources
 }
 
-// Summary accounts for every line that a Trace has passed.
-type Summary struct {
-	Format   Format `json:"format"`
-	Field    Field  `json:"field"`
-	Requests int64  `json:"requests"`
-	Keyless  int64  `json:"keyless"`  // of Requests
-	NotUTF8  int64  `json:"not_utf8"` // of Requests; their keys keep their bytes
-	Odd      []Odd  `json:"odd"`      // in order of first appearance
-}
+type sourceUse struct{ tried, found bool }
 
-// Odd counts the lines that were skipped for one reason. It holds none of
-// their text, since a key can be a credential.
-type Odd struct {
-	Reason    string `json:"reason"`
-	Lines     int64  `json:"lines"`
-	FirstLine int64  `json:"first_line"`
-}
-
-// Warning describes odd lines and doubtful keys in a sentence, or is empty if
-// there are none.
-func (s Summary) Warning() string {
-	var clauses []string
-	if len(s.Odd) > 0 {
-		clauses = append(clauses, s.describeOdd())
-	}
-	if s.NotUTF8 > 0 {
-		clauses = append(clauses, fmt.Sprintf("%d of %d keys are not UTF-8, and were used byte for byte", s.NotUTF8, s.Requests))
-	}
-	return strings.Join(clauses, "; ")
-}
-
-func (s Summary) describeOdd() string {
-	var total int64
-	parts := make([]string, len(s.Odd))
-	for i, odd := range s.Odd {
-		total += odd.Lines
-		parts[i] = fmt.Sprintf("%d %s (first at line %d)", odd.Lines, odd.Reason, odd.FirstLine)
-	}
-	return fmt.Sprintf("skipped %d of %d lines as odd: %s", total, total+s.Requests, strings.Join(parts, ", "))
-}
-
-// Open starts reading the trace at path, or stdin if path is "-".
+// Open starts reading the trace at path, or stdin if path is "-". It refuses a
+// file that has a structure which it does not understand.
 func Open(path string, stdin io.Reader, opts TraceOptions) (*Trace, error) {
-	if path == "-" {
-		return newTrace("standard input", stdin, opts)
+	return OpenForPool(path, stdin, opts, nil)
+}
+
+// OpenForPool is Open for a pool with these key sources, of which the first
+// present wins. They choose the field unless opts does. The Summary names those
+// that the log lacks; if that is all of them, its default field stands in.
+func OpenForPool(path string, stdin io.Reader, opts TraceOptions, key []Field) (*Trace, error) {
+	t := &Trace{name: "standard input", names: map[Field]string{}}
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		t.name, t.file, stdin = path, file, file
 	}
-	file, err := os.Open(path)
-	if err != nil {
+	if err := t.start(stdin, opts, key); err != nil {
+		t.Close()
 		return nil, err
 	}
-	t, err := newTrace(path, file, opts)
-	if err != nil {
-		file.Close()
-		return nil, err
-	}
-	t.file = file
 	return t, nil
 }
 
-func newTrace(name string, r io.Reader, opts TraceOptions) (*Trace, error) {
-	format := Format(strings.ToLower(string(cmp.Or(opts.Format, "auto"))))
-	if _, ok := fieldsOf[format]; !ok && format != "auto" {
-		return nil, fmt.Errorf("unknown trace format %q: use auto, list, combined or json", opts.Format)
+func (t *Trace) start(r io.Reader, opts TraceOptions, key []Field) error {
+	format := Format(strings.ToLower(string(opts.Format)))
+	if format == "auto" {
+		format = ""
+	}
+	if format != "" && !slices.Contains(Formats(), format) {
+		return fmt.Errorf("unknown trace format %q: use auto, %s", opts.Format, join(Formats()))
 	}
 	decoded, err := decode(r)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return fmt.Errorf("%s: %w", t.name, err)
 	}
-	t := &Trace{name: name, lines: lineReader{r: bufio.NewReaderSize(decoded, 64<<10)}}
-	if format == "auto" {
-		format = t.detect()
-		if len(t.peeked) > 0 && opensJSONDocument(t.peeked[0].text) {
-			return nil, fmt.Errorf("%s is a JSON array or indented JSON, and a log has one object a line: convert it with jq -c", name)
-		}
+	t.lines.r, t.summary.Format = bufio.NewReaderSize(decoded, 64<<10), format
+
+	if opts.Field != "" {
+		key = []Field{opts.Field}
+	} else if t.keyless = slices.Equal(key, []Field{None}); t.keyless {
+		key = nil
 	}
-	fields := fieldsOf[format]
-	field := Field(strings.ToLower(string(cmp.Or(opts.Field, fields[0]))))
-	if !slices.Contains(fields, field) {
-		return nil, fmt.Errorf("%s: the %s format has no field %q, only %v", name, format, opts.Field, fields)
+	var wanted []source
+	for _, field := range key {
+		wanted = append(wanted, newSource(field))
 	}
-	t.summary = Summary{Format: format, Field: field}
-	return t, nil
+	if format != List {
+		err = t.detect(format, wanted)
+	}
+	if err == nil {
+		err = t.choose(opts.Field, wanted)
+	}
+	if err != nil {
+		return fmt.Errorf("%s %w", t.name, err)
+	}
+	t.uses = make([]sourceUse, len(t.sources))
+	return nil
 }
 
-// fieldsOf lists each format's fields, the default first.
-var fieldsOf = map[Format][]Field{
-	List:     {Key},
-	Combined: {URI, Path, IP, Key},
-	JSON:     {Key, URI, Path, IP, Host},
-}
-
-func (t *Trace) detect() Format {
-	for range detectLines {
+// peek returns the next n lines, or as many as there are and may be held.
+func (t *Trace) peek(n int) []line {
+	for len(t.peeked) < n && t.peekedBytes < maxPeekedBytes && t.err == nil {
 		var l line
-		if l, t.err = t.lines.next(); t.err != nil {
-			break
-		}
-		l.text = bytes.Clone(l.text)
-		t.peeked = append(t.peeked, l)
-		if isJSONObject(l.text) {
-			return JSON
-		}
-		if _, ok := splitCombined(l.text); ok {
-			return Combined
+		if l, t.err = t.lines.next(); t.err == nil {
+			l.raw = bytes.Clone(l.raw)
+			l.text = bytes.TrimSpace(l.raw)
+			t.peeked, t.peekedBytes = append(t.peeked, l), t.peekedBytes+len(l.raw)
 		}
 	}
-	return List
+	return t.peeked[:min(n, len(t.peeked))]
 }
 
 // Next implements Source. A trace that ends without a single request gives an
@@ -163,6 +143,9 @@ func (t *Trace) Next() ([]byte, error) {
 			return nil, t.explain(err)
 		}
 		key, odd := t.parse(l)
+		if errors.Is(odd, errHeading) {
+			continue
+		}
 		t.count(l.number, key, odd)
 		if odd == nil {
 			return key, nil
@@ -176,6 +159,20 @@ func (t *Trace) Summary() Summary {
 	defer t.mu.Unlock()
 	s := t.summary
 	s.Odd = append([]Odd{}, s.Odd...)
+	s.Lacks = slices.Clone(s.Lacks)
+	var found []Field
+	for i, use := range t.uses {
+		if field := t.sources[i].Field; use.found || len(t.uses) == 1 {
+			found = append(found, field)
+		} else if use.tried {
+			s.Lacks = append(s.Lacks, field)
+		}
+	}
+	s.Field = cmp.Or(Field(join(found)), s.Field)
+	if t.keyless {
+		s.Field = None
+	}
+	s.Column = t.names[s.Field]
 	return s
 }
 
@@ -190,6 +187,7 @@ func (t *Trace) Close() error {
 func (t *Trace) nextLine() (l line, err error) {
 	if len(t.peeked) > 0 {
 		l, t.peeked = t.peeked[0], t.peeked[1:]
+		t.peekedBytes -= len(l.raw)
 		return l, nil
 	}
 	if t.err == nil {
@@ -204,23 +202,86 @@ func (t *Trace) parse(l line) (key []byte, odd error) {
 		return nil, errTooLong
 	case len(l.text) == 0:
 		return nil, errBlank
-	case t.summary.Format == Combined:
-		key, odd = combinedKey(l.text, t.summary.Field)
-	case t.summary.Format == JSON:
-		key, odd = jsonKey(l.text, t.summary.Field)
-	default:
+	case t.read == nil:
 		key = l.text
-	}
-	if len(key) > maxKeyBytes {
-		return nil, errTooLong
-	}
-	// Keys are sent as header values, which cannot hold these (RFC 9110, 5.5).
-	for _, c := range key {
-		if c < ' ' && c != '\t' || c == 0x7f {
-			return nil, errControl
+	default:
+		if odd = t.readEntry(l); odd == nil {
+			key, odd = t.findKey()
 		}
 	}
+	switch {
+	case len(key) > maxKeyBytes:
+		return nil, errTooLong
+	case slices.ContainsFunc(key, func(c byte) bool { return isControl(rune(c)) }):
+		return nil, errControl
+	case t.keyless:
+		return nil, odd
+	}
 	return key, odd
+}
+
+// isControl finds what a header value, as which keys are sent, cannot hold
+// (RFC 9110, 5.5).
+func isControl(c rune) bool { return c < ' ' && c != '\t' || c == 0x7f }
+
+func (t *Trace) readEntry(l line) error {
+	t.entry.reset()
+	if t.table == nil {
+		return t.read(unwrapDocker(l.text), &t.entry)
+	}
+	err := t.read(l.raw, &t.entry)
+	if !errors.Is(err, errOpenQuote) {
+		return err
+	}
+	// The next lines are taken only if they close the quote, so that a stray one
+	// costs its own row alone.
+	row := bytes.Clone(l.raw)
+	for n := 1; n < maxRowLines && len(row) < maxLineBytes && len(t.peek(n)) == n; n++ {
+		next := t.peeked[n-1].raw
+		if row = append(append(row, '\n'), next...); bytes.IndexByte(next, '"') < 0 {
+			continue
+		}
+		if err := t.read(row, &t.entry); err == nil {
+			for range n {
+				_, _ = t.nextLine()
+			}
+			return nil
+		} else if !errors.Is(err, errOpenQuote) {
+			break
+		}
+	}
+	return err
+}
+
+// findKey returns an empty key for a request that has none of the sources.
+func (t *Trace) findKey() ([]byte, error) {
+	e := &t.entry
+	request := len(e.parts[roleURI].value) > 0
+	t.requests = t.requests || request
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	named := false
+	for i := range t.sources {
+		s := &t.sources[i]
+		// Events name addresses and hosts too.
+		if t.requests && !request && !e.row && (s.Field == IP || s.Field == Host) {
+			return nil, errNoRequest
+		}
+		c := e.find(s)
+		if t.uses[i].tried = true; len(c.value) > 0 {
+			t.uses[i].found = true
+			return c.value, nil
+		}
+		named = named || c.name != nil
+	}
+	switch last := t.sources[len(t.sources)-1].Field; {
+	case last == Key && !e.own && !e.row && e.named(&keyCell).name == nil:
+		return nil, errNotOwn
+	case last == URI || last == Path || last != Key && !request && !e.row && !named:
+		return nil, errNoRequest
+	}
+	return nil, nil
 }
 
 func (t *Trace) count(number int64, key []byte, odd error) {

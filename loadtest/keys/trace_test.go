@@ -64,10 +64,11 @@ func utf16(order unicode.Endianness, bom unicode.BOMPolicy) func(string) string 
 	}
 }
 
-func TestTraceReadsEveryFormatHoweverItIsSaved(t *testing.T) {
+// savings returns the ways in which editors and shells save a text.
+func savings() map[string]func(string) string {
 	crlf := strings.NewReplacer("\n", "\r\n").Replace
 	windows := utf16(unicode.LittleEndian, unicode.UseBOM)
-	savings := map[string]func(string) string{
+	return map[string]func(string) string{
 		"plain":          func(s string) string { return s },
 		"no last ending": strings.TrimSpace,
 		"CRLF":           crlf,
@@ -79,6 +80,9 @@ func TestTraceReadsEveryFormatHoweverItIsSaved(t *testing.T) {
 		"gzip UTF-16":    func(s string) string { return zipped(windows(s)) },
 		"joined gzip":    func(s string) string { return zipped(s[:9]) + zipped(s[9:]) },
 	}
+}
+
+func TestTraceReadsEveryFormatHoweverItIsSaved(t *testing.T) {
 	for _, tc := range []struct {
 		text   string
 		format Format
@@ -95,7 +99,7 @@ func TestTraceReadsEveryFormatHoweverItIsSaved(t *testing.T) {
 		{jsonSample, JSON, Path, []string{"/a", "/b", "/c"}},
 		{jsonSample, JSON, Host, []string{"a.test", "b.test", "c.test"}},
 	} {
-		for name, save := range savings {
+		for name, save := range savings() {
 			got, s, err := readAll(iotest.OneByteReader(strings.NewReader(save(tc.text))), TraceOptions{Field: tc.field})
 			if err != nil || !slices.Equal(got, tc.want) || s.Format != tc.format || s.Warning() != "" {
 				t.Errorf("%s, field %q, %s: got %q, %+v, %v; want %q", tc.format, tc.field, name, got, s, err, tc.want)
@@ -117,7 +121,7 @@ func TestTraceCountsOddLines(t *testing.T) {
 			"skipped 3 of 6 lines as odd: 1 not an access log line (first at line 1), 1 no HTTP request (first at line 5), 1 control character in the key (first at line 6)",
 		},
 		{
-			`{"level":"INFO","msg":"listening"}` + "\n" + jsonSample + `{"key":7}` + "\n" + `{"key":"cut`,
+			`{"level":"INFO","msg":"listening"}` + "\n" + jsonSample + `{"key":{}}` + "\n" + `{"key":"cut`,
 			"skipped 3 of 6 lines as odd: 2 not a line of kwise's access log (first at line 1), 1 not a JSON object (first at line 6)",
 		},
 	} {
@@ -137,8 +141,8 @@ func TestTraceNamesWhatIsWrong(t *testing.T) {
 		{"", TraceOptions{}, "standard input is empty"},
 		{"[\n  {\n    \"key\": \"a\"\n  }\n]\n", TraceOptions{}, "JSON array"},
 		{listSample, TraceOptions{Format: JSON}, "no keys in the json format"},
-		{listSample, TraceOptions{Format: "csv"}, `unknown trace format "csv"`},
-		{combinedSample, TraceOptions{Field: Key}, "3 not a line of kwise's access log"},
+		{listSample, TraceOptions{Format: "xml"}, `unknown trace format "xml"`},
+		{combinedSample, TraceOptions{Field: Key}, `no field "key"`},
 		{combinedSample, TraceOptions{Field: Host}, `no field "host"`},
 		{whole[:len(whole)-6], TraceOptions{}, "cut short"},
 		{"\x28\xb5\x2f\xfd....", TraceOptions{}, "zstd"},
@@ -168,13 +172,17 @@ func TestOpenReadsAFile(t *testing.T) {
 }
 
 // FuzzTrace checks that every key can be sent as a header value, and that
-// every line is accounted for.
+// every line is accounted for, but for a table's headings and long rows.
 func FuzzTrace(f *testing.F) {
 	for _, sample := range []string{listSample, combinedSample, ownCombinedSample, jsonSample, zipped(listSample), "\xff\xfea\x00\r\x00"} {
 		f.Add(sample)
 	}
+	for _, format := range logFormats {
+		f.Add(format.write(2))
+	}
 	f.Fuzz(func(t *testing.T, input string) {
-		for _, opts := range []TraceOptions{{}, {Format: List}, {Combined, Path}, {Combined, IP}, {Combined, Key}, {JSON, IP}} {
+		for _, opts := range []TraceOptions{{}, {Format: List}, {Combined, Path}, {Combined, IP}, {Combined, Key}, {JSON, IP},
+			{Field: "2"}, {Field: Host}, {Field: "cookie:sid"}, {Field: "query:q"}, {Format: CSV}, {HAProxy, IP}, {Format: Envoy}, {Format: AWS}} {
 			got, s, err := readAll(strings.NewReader(input), opts)
 			for _, key := range got {
 				if strings.ContainsAny(key, "\r\n\x00") || len(key) > maxKeyBytes {
@@ -186,7 +194,7 @@ func FuzzTrace(f *testing.F) {
 				lines += odd.Lines
 			}
 			plain := err == nil && utf8.ValidString(input) && !strings.ContainsAny(input, "\r\x00")
-			if want := int64(strings.Count(strings.TrimSuffix(input, "\n"), "\n") + 1); plain && lines != want {
+			if want := int64(strings.Count(strings.TrimSuffix(input, "\n"), "\n") + 1); plain && (lines > want || lines < want && s.Format != CSV) {
 				t.Fatalf("%+v: accounted for %d of %d lines", opts, lines, want)
 			}
 			if s.Requests != int64(len(got)) {

@@ -2,6 +2,7 @@ package simulate
 
 import (
 	"kwise/balancer"
+	"kwise/loadtest/keys"
 	"kwise/stats"
 )
 
@@ -17,6 +18,9 @@ type Report struct {
 	Requests     uint64 `json:"requests"`
 	Keyless      uint64 `json:"keyless"`       // of Requests
 	DistinctKeys uint64 `json:"distinct_keys"` // among the others
+
+	// Trace says how a file was read. It is for the caller to set.
+	Trace *keys.Summary `json:"trace,omitempty"`
 
 	Seed           uint64 `json:"seed"`
 	Seeds          int    `json:"seeds"` // below SeedsRequested if the run was stopped

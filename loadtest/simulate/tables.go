@@ -33,6 +33,9 @@ func (r *Report) facts() []fact {
 		traffic += fmt.Sprintf(", %s keyless", commas(r.Keyless))
 	}
 	facts := []fact{{"Traffic", strings.TrimPrefix(traffic, ": ")}}
+	if r.Trace != nil {
+		facts = append(facts, fact{"Read as", text.Printable(r.Trace.Reading())})
+	}
 	for i, result := range r.Results {
 		pool := fact{"Pool", result.describePool()}
 		if r.Move != nil {
