@@ -121,6 +121,7 @@ func (p *Pool) settle() *state {
 func (p *Pool) evaluate(e ended) {
 	report, tally, repeated := e.recorder.Close()
 	report.Spread = e.spreadKeys(func() []stats.KeyCount { return repeated })
+	p.absorb(e.state, e.end)
 	if e.ledger != nil {
 		e.ledger.close()
 	}
@@ -170,11 +171,10 @@ func (p *Pool) Report() Report {
 	s := p.settle()
 	c := s.settings
 
-	open := s.record(s.recorder.Window(), nil, now, "")
-	open.report.Spread = s.spreadKeys(s.recorder.Repeated)
-	open.refresh()
+	open := p.readOpen(s, now)
+	open.Spread = s.spreadKeys(s.recorder.Repeated)
 	r := Report{
-		Current: open.report, History: make([]stats.Window, len(p.history)),
+		Assessment: p.assess(s, now), Current: open, History: make([]stats.Window, len(p.history)),
 		Family: c.Family, Independence: c.Independence, Placement: c.Placement,
 		MaxLoadFactor: c.MaxLoadFactor, MaxImbalance: c.MaxImbalance, Sticky: c.Sticky, Pins: c.pins.len(),
 		Seed: p.describeSeed(s, now), Backends: make([]BackendReport, len(s.members)),

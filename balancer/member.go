@@ -31,7 +31,8 @@ type Member struct {
 	servedReported           uint64
 	outcomesTotal            stats.Outcomes
 	activity                 activity
-	_                        [40]byte
+	vitals                   vitals
+	_                        [48]byte
 }
 
 // Name returns the backend's name.
@@ -47,6 +48,15 @@ func (m *Member) InFlight() int {
 		n += m.stripes[i].inFlight()
 	}
 	return int(n)
+}
+
+// waiting counts the requests in flight that have no response yet.
+func (m *Member) waiting() int {
+	n := m.InFlight()
+	for i := range m.stripes {
+		n -= int(m.stripes[i].streams.Load())
+	}
+	return n
 }
 
 func (m *Member) served() (n int64) {

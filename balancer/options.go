@@ -52,6 +52,12 @@ type Options struct {
 	Risk    float64       // δ, from 1e-12 to below 1; default 0.01
 	History int           // closed windows kept, at most 1000; default 60
 
+	// UnevenAbove is how many times its share a backend may serve before that is
+	// a finding. It is above 1; the default is 1.25.
+	UnevenAbove float64
+
+	Caller Caller // optional
+
 	// ShowKeys puts the text of hot keys in reports, beside their fingerprints.
 	// Turning it off takes the text out of the history too.
 	ShowKeys bool
@@ -164,6 +170,7 @@ func (o Options) compile(old *pinTable) (*settings, error) {
 	o.Window = cmp.Or(o.Window, time.Minute)
 	o.Risk = cmp.Or(o.Risk, 0.01)
 	o.History = cmp.Or(o.History, 60)
+	o.UnevenAbove = cmp.Or(o.UnevenAbove, 1.25)
 	o.SlowStart = cmp.Or(o.SlowStart, 10*time.Second)
 	if err := o.checkRanges(); err != nil {
 		return nil, err
@@ -186,6 +193,7 @@ func (o Options) compile(old *pinTable) (*settings, error) {
 		return nil, err
 	}
 	o.Secret, o.Backends, o.Pins = slices.Clone(o.Secret), nil, nil
+	o.Caller.Keys = slices.Clone(o.Caller.Keys)
 	return &settings{Options: o, family: family, schedule: schedule, pins: pins}, nil
 }
 
@@ -210,6 +218,8 @@ func (o Options) checkRanges() error {
 		return invalid("Risk", "must be a probability from %v to below 1, not %v", minRisk, o.Risk)
 	case o.History < 1 || o.History > maxHistory:
 		return invalid("History", "must be from 1 to %d windows, not %d", maxHistory, o.History)
+	case !within(o.UnevenAbove, math.Nextafter(1, 2), math.MaxFloat64):
+		return invalid("UnevenAbove", "must be a finite number above 1, such as 1.25, not %v", o.UnevenAbove)
 	case o.MaxLoadFactor != 0 && !within(o.MaxLoadFactor, 1, math.MaxFloat64):
 		return invalid("MaxLoadFactor", "must be a finite number of at least 1, such as 1.25, not %v", o.MaxLoadFactor)
 	case o.MaxImbalance != 0 && !within(o.MaxImbalance, 1, maxImbalance):

@@ -26,6 +26,7 @@ type Pick struct {
 	cause      Cause
 	keyed      bool
 	counted    bool // held is counted as served
+	streaming  bool // held counts it among its streams
 	capped     bool // the request is counted in the pool's inFlight
 
 	// The members already tried: the first few in place, so as not to allocate.
@@ -118,7 +119,8 @@ func (k *Pick) Next() (*Member, bool) {
 		homeTier, cause = home.admits(pointOf(k.value), k.now)
 	}
 	for t := ready; t < refusing; t++ {
-		i, crowded := -1, false
+		var i int
+		var crowded bool
 		if s.ledger != nil {
 			i, crowded = k.acquireEvenly(t)
 		} else {
@@ -150,6 +152,15 @@ func (k *Pick) Unsent() {
 		k.counted = false
 		k.member.stripes[k.stripe].adjusted.Add(-1)
 		k.state.served.add(k.stripe, int(k.held), -1)
+	}
+}
+
+// Streaming records that the current backend has begun a response that may last,
+// such as a tunnel, so that the wait for its end is not taken for a hang.
+func (k *Pick) Streaming() {
+	if k.member != nil && !k.streaming {
+		k.streaming = true
+		k.member.stripes[k.stripe].streams.Add(1)
 	}
 }
 
@@ -221,7 +232,10 @@ func (k *Pick) release() {
 	default:
 		k.member.stripes[k.stripe].released.Add(1)
 	}
-	k.member, k.counted = nil, false
+	if k.streaming {
+		k.member.stripes[k.stripe].streams.Add(-1)
+	}
+	k.member, k.counted, k.streaming = nil, false, false
 }
 
 func (k *Pick) divert(cause Cause) {

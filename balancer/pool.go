@@ -44,6 +44,7 @@ type Pool struct {
 	ended   []ended
 	ordered *order // by ReseedTo, and not yet due
 	plan    plan
+	raised  []Finding
 
 	// slow is held to evaluate windows and to search, and is taken before mu.
 	slow    sync.Mutex
@@ -51,6 +52,7 @@ type Pool struct {
 	reseeds map[string]uint64
 	recent  recent
 	breach  breach
+	monitor monitor
 }
 
 // New returns a pool whose backends are all healthy. Its error is an
@@ -64,6 +66,7 @@ func New(o Options) (*Pool, error) {
 		name: o.Name, now: o.Now,
 		log:     cmp.Or(o.Logger, slog.New(slog.DiscardHandler)).With("pool", o.Name),
 		reseeds: map[string]uint64{bySchedule: 0, byHand: 0, byBreach: 0, byReload: 0},
+		monitor: monitor{status: StatusOK},
 	}
 	if p.now == nil {
 		p.now = time.Now

@@ -8,6 +8,8 @@ import (
 
 // Report is the state of a pool at one moment.
 type Report struct {
+	Assessment
+
 	Current stats.Window `json:"current"`
 
 	// History holds the closed windows, oldest first. Their slices and maps

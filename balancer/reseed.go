@@ -25,14 +25,15 @@ func (p *Pool) Run(ctx context.Context) {
 }
 
 // Tick does the work that is kept off the request path. It evaluates the windows
-// that have ended, brings ejected backends back, notes which are in use, searches
-// for the next scheduled seed, and reseeds after a breach.
+// that have ended, brings ejected backends back, notes which are in use, logs a
+// change of status, searches for the next scheduled seed, and reseeds after a breach.
 func (p *Pool) Tick() {
 	p.slow.Lock()
 	defer p.slow.Unlock()
 	p.planAhead()
 	p.change(func(s *state, _ int64) { p.readmit(s) })
 	s := p.settle()
+	p.watch(s)
 
 	b, now := &p.breach, p.now()
 	if s.settings.Sticky {

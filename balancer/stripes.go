@@ -30,7 +30,8 @@ type memberStripe struct {
 	taken, released atomic.Int64
 
 	adjusted atomic.Int64 // requests served under a cap, less those unsent
-	_        [lineWords - 3]int64
+	streams  atomic.Int64 // requests in flight whose response has begun, as far as known
+	_        [lineWords - 4]int64
 }
 
 func (s *memberStripe) inFlight() int64 {

@@ -105,23 +105,23 @@ func (m model) bounds(p, load float64) Bounds {
 	one := m.risk / m.candidates
 	all := one / max(m.k, 1)
 
-	finish := func(tail, limitOne, limit float64) Bound {
+	finish := func(tail, twice, limitOne, limit float64) Bound {
 		tail *= m.candidates
 		if load <= mean {
 			tail = 1
 		}
 		return Bound{
 			TailOne: min(tail, 1), Tail: min(tail*max(m.k, 1), 1),
-			LimitOne: min(limitOne, m.n), Limit: min(limit, m.n), Vacuous: limit >= m.n,
+			TailTwice: min(twice*m.candidates, 1), LimitOne: min(limitOne, m.n), Limit: min(limit, m.n), Vacuous: limit >= m.n,
 		}
 	}
 	// With r = M_m^(1/m): P(load ≥ μ + t) ≤ (r/t)^m.
 	central := func(order int, r float64) Bound {
 		e := float64(order)
-		return finish(math.Pow(r/(load-mean), e), mean+r/math.Pow(one, 1/e), mean+r/math.Pow(all, 1/e))
+		return finish(math.Pow(r/(load-mean), e), math.Pow(r/max(mean, math.SmallestNonzeroFloat64), e), mean+r/math.Pow(one, 1/e), mean+r/math.Pow(all, 1/e))
 	}
 
-	b := Bounds{Markov: finish(mean/load, mean/one, mean/all), Chebyshev: central(2, sigma)}
+	b := Bounds{Markov: finish(mean/load, 0.5, mean/one, mean/all), Chebyshev: central(2, sigma)}
 	if m.order < 4 {
 		return b
 	}

@@ -63,6 +63,8 @@ func TestBoundsByHand(t *testing.T) {
 		"chebyshev tail_one":  {w.Bounds.Chebyshev.TailOne, 1875. / 40_000},
 		"chebyshev tail":      {w.Bounds.Chebyshev.Tail, 1875. / 10_000},
 		"chebyshev limit_one": {w.Bounds.Chebyshev.LimitOne, 2500 + math.Sqrt(3750)},
+		"markov tail_twice":   {w.Bounds.Markov.TailTwice, 0.5},
+		"chebyshev twice":     {w.Bounds.Chebyshev.TailTwice, 1875. / (2500 * 2500)},
 		"moment tail_one":     {w.Bounds.Moment.TailOne, m4 / 16e8},
 		"moment limit":        {w.Bounds.Moment.Limit, 2500 + math.Pow(8*m4, 0.25)},
 		"own limit":           {w.Backends[3].Limit, w.Bounds.Moment.Limit},

@@ -91,7 +91,8 @@ type lane struct {
 	sticky         []uint64
 	keyless        uint64
 	endings        []endings // nil until first used
-	_              [8]byte   // keeps neighbours off each other's cache lines
+	news           Activity  // outlasts closing
+	_              [32]byte  // keeps neighbours off each other's cache lines
 }
 
 // NewRecorder returns an open Recorder. It keeps the slices of o, which must not
@@ -220,6 +221,7 @@ func (r *Recorder) flush(s *shard) {
 		case keylessEvent:
 			l.hashed[e.backend]++
 			l.keyless++
+			l.news.Keyless++
 		case pinnedEvent:
 			l.pinned[e.backend]++
 		case stickyEvent:
@@ -227,12 +229,14 @@ func (r *Recorder) flush(s *shard) {
 		}
 	}
 	if l.endings == nil && s.ended > 0 {
-		l.endings = make([]endings, len(r.opts.Backends))
+		l.endings, l.news.Backends = make([]endings, len(r.opts.Backends)), make([]Endings, len(r.opts.Backends))
 	}
 	for i := range s.endings[:s.ended] {
 		e := &s.endings[i]
 		l.endings[e.backend].add(e)
+		l.news.Backends[e.backend].count(e)
 	}
+	l.news.Requests += uint64(s.size)
 	s.size, s.ended, s.keys = 0, 0, s.keys[:0]
 }
 
@@ -278,6 +282,15 @@ func (r *Recorder) Close() (Window, Tally, []KeyCount) {
 func (r *Recorder) read(closing bool) *contents {
 	r.reading.Lock()
 	defer r.reading.Unlock()
+	r.flushAll(closing)
+	c := &contents{premise: r.opts.Premise, maxImbalance: r.opts.MaxImbalance, backends: slices.Clone(r.opts.Backends)}
+	for i := range r.lanes {
+		r.readLane(&r.lanes[i], c, closing)
+	}
+	return c
+}
+
+func (r *Recorder) flushAll(closing bool) {
 	for i := range r.shards {
 		s := &r.shards[i]
 		s.mu.Lock()
@@ -285,11 +298,6 @@ func (r *Recorder) read(closing bool) *contents {
 		r.flush(s)
 		s.mu.Unlock()
 	}
-	c := &contents{premise: r.opts.Premise, maxImbalance: r.opts.MaxImbalance, backends: slices.Clone(r.opts.Backends)}
-	for i := range r.lanes {
-		r.readLane(&r.lanes[i], c, closing)
-	}
-	return c
 }
 
 func (r *Recorder) readLane(l *lane, c *contents, closing bool) {

@@ -47,7 +47,7 @@ type Window struct {
 	Premise
 
 	// Bounds describes MaxBackend. Verdict holds every backend to its own
-	// Limit, and Summary says it in one sentence, with what to do.
+	// Limit, and Summary says it in words.
 	Bounds  Bounds  `json:"bounds"`
 	Verdict Verdict `json:"verdict"`
 	Summary string  `json:"summary"`
@@ -146,6 +146,10 @@ type Bound struct {
 	LimitOne float64 `json:"limit_one"` // load that this backend passes with chance ≤ δ
 	Limit    float64 `json:"limit"`     // the same at δ/k, which covers all k backends at once
 
+	// TailTwice is the chance that this backend gets twice its mean. It compares
+	// the inequalities when the observed load is too ordinary to do so.
+	TailTwice float64 `json:"tail_twice"`
+
 	// Vacuous reports that Limit is every request, and so promises nothing.
 	Vacuous bool `json:"vacuous"`
 
@@ -157,11 +161,12 @@ type Bound struct {
 type Verdict string
 
 const (
-	// Balanced means that the loads are as even as distinct keys would give.
+	// Balanced means that every load is within its limit, and that repeated keys
+	// put none beyond what chance gives distinct ones.
 	Balanced Verdict = "balanced"
 
-	// HotKeys means that a backend passed the limit that distinct keys would
-	// have, and that repeated keys explain it.
+	// HotKeys means that a backend has more than chance gives distinct keys,
+	// and that repeated keys were seen that explain it.
 	HotKeys Verdict = "hot_keys"
 
 	// Breach means that a backend passed its limit: the seed is a rare one, or
