@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -123,6 +124,7 @@ func TestTraceSaysWhatItTook(t *testing.T) {
 		{"path\n/a\n/b\n", "", "/a /b", `format csv, field uri from "path"`},
 		{"path,count\n/a,7\n", "path", "/a", "format csv, field path"},
 		{"10:00:00 took /a\n10:00:01 took /b and more\n", "3", "/a /b", "format csv, field 3"},
+		{"{\"uri\":\"/a\",\"city\":\"K\xf6ln\"}", "", "/a", "format json, field uri"},
 		{logOf("Caddy"), "header:x-user", "ann ann", `format json, field header:x-user from "request.headers.X-User"`},
 		{strings.Repeat(caddyStart, 30) + logOf("Caddy") + `{"logger":"http.log.error",` + caddyEntry, "", "/hot /p/0?q=a%20b", `format json, field uri from "request.uri"`},
 		{caddyStart + logOf("Traefik"), "", "/hot /p/0?q=a%20b", "format combined, field uri"},
@@ -250,6 +252,38 @@ type stalled struct{ t *testing.T }
 func (s stalled) Read([]byte) (int, error) {
 	s.t.Error("the trace waited for more lines")
 	return 0, io.EOF
+}
+
+// FuzzLine reaches deeper than FuzzTrace, since it starts no reader of files.
+func FuzzLine(f *testing.F) {
+	for _, format := range logFormats {
+		f.Add([]byte(strings.TrimSpace(strings.TrimPrefix(format.write(1), format.head))))
+	}
+	var sources []source
+	for _, field := range []Field{Key, URI, Path, IP, Host, "header:user-agent", "cookie:sid", "query:q", "2"} {
+		sources = append(sources, newSource(field))
+	}
+	f.Fuzz(func(t *testing.T, text []byte) {
+		if bytes.ContainsAny(text, "\r\n") {
+			return
+		}
+		readers := []func([]byte, *entry) error{newTable([]byte("ip,url,cookie"), ',').read, newTable([]byte("ip url"), ' ').read}
+		for _, r := range lineReaders {
+			readers = append(readers, r.read)
+		}
+		for _, read := range readers {
+			var e entry
+			if read(unwrapDocker(bytes.Clone(text)), &e) != nil {
+				continue
+			}
+			for _, s := range sources {
+				// A byte that is not UTF-8 can become three.
+				if value := e.find(&s).value; len(value) > 3*len(text)+1 || s.Field == Path && bytes.Contains(value, []byte("?")) {
+					t.Errorf("%s is %q", s.Field, value)
+				}
+			}
+		}
+	})
 }
 
 func BenchmarkTrace(b *testing.B) {

@@ -16,10 +16,6 @@ func readJSON(text []byte, e *entry) error {
 	if open < 0 || open > 0 && text[open-1] != ' ' && text[open-1] != '\t' || !json.Valid(text[open:]) {
 		return errNotJSON
 	}
-	// Decoding would turn every stray byte into U+FFFD, and so merge keys.
-	if !utf8.Valid(text[open:]) {
-		return errNotUTF8
-	}
 	var path [maxJSONName]byte
 	flatten(text[open:], path[:0], e)
 	e.interpret()
@@ -75,7 +71,8 @@ func flatten(text, path []byte, e *entry) (rest []byte) {
 
 func cutJSONString(text []byte) (value, rest []byte) {
 	value, rest, _ = cutQuoted(text)
-	if bytes.IndexByte(value, '\\') >= 0 {
+	// Decoding would turn every stray byte into U+FFFD, and so merge keys.
+	if bytes.IndexByte(value, '\\') >= 0 && utf8.Valid(value) {
 		var decoded string
 		_ = json.Unmarshal(text[:len(value)+2], &decoded) // it is valid
 		value = []byte(decoded)

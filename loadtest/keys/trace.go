@@ -214,6 +214,8 @@ func (t *Trace) parse(l line) (key []byte, odd error) {
 		return nil, errTooLong
 	case slices.ContainsFunc(key, func(c byte) bool { return isControl(rune(c)) }):
 		return nil, errControl
+	case t.summary.Format == JSON && !utf8.Valid(key):
+		return nil, errNotUTF8 // and so may still hold escapes
 	case t.keyless:
 		return nil, odd
 	}
@@ -317,6 +319,8 @@ func (t *Trace) explain(err error) error {
 		return io.EOF
 	case len(s.Odd) > 0:
 		return fmt.Errorf("%s has no keys in the %s format: %s", t.name, s.Format, s.Warning())
+	case t.table != nil:
+		return fmt.Errorf("%s has a heading and no rows", t.name)
 	}
 	return fmt.Errorf("%s is empty", t.name)
 }
