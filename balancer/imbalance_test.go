@@ -43,9 +43,8 @@ func (a *auditor) setOut(i int, out bool) {
 	}
 }
 
-// request makes up to the given number of attempts, checks the limit after each,
-// and returns the last one's backend.
-func (a *auditor) request(key []byte, attempts int) (i int) {
+// request makes up to the given number of attempts, and checks the limit after each.
+func (a *auditor) request(key []byte, attempts int) {
 	unusable := slices.Clone(a.out)
 	a.Pick(&a.pick, key, t0)
 	for ; attempts > 0 && slices.Contains(unusable, false); attempts-- {
@@ -63,16 +62,13 @@ func (a *auditor) request(key []byte, attempts int) (i int) {
 			if !unusable[j] {
 				a.due[j] += b.Weight / total
 			}
-			if b.Name == m.Name() {
-				i = j
-			}
 		}
+		i := slices.IndexFunc(a.backends, func(b Backend) bool { return b.Name == m.Name() })
 		if a.served[i]++; unusable[i] || a.served[i] > math.Ceil(a.factor*a.due[i])+8 {
 			a.t.Fatalf("%s has served %v with μ = %v; unusable: %v", m.Name(), a.served[i], a.due[i], unusable[i])
 		}
 		unusable[i] = true
 	}
-	return i
 }
 
 // checkReport holds the pool's own account to the auditor's.
@@ -131,7 +127,7 @@ func TestImbalanceLimitHoldsAtEveryMoment(t *testing.T) {
 	}
 }
 
-// One key fills its first backends to the brim, and then the others leave.
+// Keys with one home fill it to the brim, and then the emptiest backends leave.
 func TestImbalanceLimitHoldsWhenThoseWithRoomLeave(t *testing.T) {
 	a := newAuditor(t, Options{Backends: equalBackends(64), MaxImbalance: 1.05})
 	for _, key := range keysAt(a.Pool, "b0000", 500) {
@@ -309,6 +305,29 @@ func TestMovingHotKeysFirstCostsFewMisses(t *testing.T) {
 				t.Errorf("want at most %v and %v%%", c.balance, 100*c.misses)
 			}
 		})
+	}
+}
+
+func TestMovedRequestsFollowTheKeysOrder(t *testing.T) {
+	for name, prepare := range map[string]func(p *Pool){
+		"alike":    func(*Pool) {},
+		"one down": func(p *Pool) { p.SetHealthy("b0002", false) },
+		"weighted": func(p *Pool) { must(t, p.SetBackends(risingBackends(11))) },
+	} {
+		for _, key := range sequential(20) {
+			p, _ := newPool(t, Options{Backends: equalBackends(11), MaxImbalance: 1.05})
+			prepare(p)
+			var reached []string
+			for _, backend := range send(p, t0, slices.Repeat([][]byte{key}, 200)) {
+				if !slices.Contains(reached, backend) {
+					reached = append(reached, backend)
+				}
+			}
+			order := slices.DeleteFunc(p.Explain(key).Order, func(b string) bool { return name == "one down" && b == "b0002" })
+			if !slices.Equal(reached, order) {
+				t.Errorf("%s: key %s reached %v, and its order is %v", name, key, reached, order)
+			}
+		}
 	}
 }
 

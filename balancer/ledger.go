@@ -30,6 +30,7 @@ type ledger struct {
 	factor   float64 // c
 	accounts []account
 	run      float64 // the attempts of the current run
+	alike    bool    // all members have the same μ throughout it
 
 	// health is the Pool.health at which the current run's members are those
 	// that any first attempt can use, or else 0.
@@ -80,8 +81,11 @@ func (l *ledger) beginRun(weights []float64, usable func(i int) bool) bool {
 	if total == 0 {
 		return false
 	}
+	l.alike = true
 	for i := range l.accounts {
-		l.accounts[i].share /= total
+		a, first := &l.accounts[i], &l.accounts[0]
+		a.share /= total
+		l.alike = l.alike && a.share == first.share && a.earned == first.earned
 	}
 	return true
 }
@@ -121,7 +125,13 @@ func (l *ledger) first(in *layout, point uint64, c ceiling) int {
 	if !in.equal {
 		return in.best(point, func(i int) bool { return l.under(i, c) })
 	}
-	if top := l.topUnder(in.multipliers, point, c); top != 0 {
+	var top uint64
+	if a := &l.accounts[0]; l.alike {
+		top = topBelow(in.multipliers, l.accounts, point, c.slope*a.due(l.run)+c.offset)
+	} else {
+		top = l.topUnder(in.multipliers, point, c)
+	}
+	if top != 0 {
 		return int(top & indexMask)
 	}
 	return -1
@@ -136,6 +146,20 @@ func (l *ledger) topUnder(multipliers []uint64, point uint64, c ceiling) (top ui
 		a := &l.accounts[i]
 		full := math.Float64bits(a.placed-c.slope*a.due(l.run)-c.offset) & -math.Float64bits(a.share)
 		top = max(top, (point*m+uint64(i))&uint64(int64(full)>>63))
+	}
+	return top
+}
+
+// topBelow is topUnder where all have the same ceiling, and is quicker.
+// Floats that are not negative order as their bits do.
+//
+//go:noinline
+func topBelow(multipliers []uint64, accounts []account, point uint64, load float64) (top uint64) {
+	limit := int64(math.Float64bits(load))
+	multipliers = multipliers[:len(accounts)]
+	for i := range accounts {
+		below := (int64(math.Float64bits(accounts[i].placed)) - limit) >> 63
+		top = max(top, (point*multipliers[i]+uint64(i))&uint64(below))
 	}
 	return top
 }

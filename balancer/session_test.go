@@ -7,10 +7,10 @@ import (
 )
 
 // visit makes one request, and returns its backend and the token to send next.
-func visit(p *Pool, key, token string, now time.Time) (backend, next string) {
+func visit(p *Pool, token string, now time.Time) (backend, next string) {
 	var pick Pick
 	defer pick.Done()
-	p.Resume(&pick, []byte(key), []byte(token), now)
+	p.Resume(&pick, []byte("key"), []byte(token), now)
 	if m, ok := pick.Next(); ok {
 		backend = m.Name()
 	}
@@ -20,7 +20,7 @@ func visit(p *Pool, key, token string, now time.Time) (backend, next string) {
 // The value was worked out from docs/mathematics.md, apart from this package.
 func TestTokenIsAFormat(t *testing.T) {
 	p, _ := newPool(t, Options{Backends: equalBackends(1), Sticky: true})
-	if _, token := visit(p, "key", "", t0); token != "wkiK73GrWyCY07Urv7Tm3w" {
+	if _, token := visit(p, "", t0); token != "wkiK73GrWyCY07Urv7Tm3w" {
 		t.Errorf("the token of b0000 is %s", token)
 	}
 }
@@ -28,7 +28,7 @@ func TestTokenIsAFormat(t *testing.T) {
 func TestSessionsOutrankEverythingButDeath(t *testing.T) {
 	o := Options{Backends: equalBackends(4), Sticky: true, MaxImbalance: 1.05, MaxLoadFactor: 1.1}
 	p, clock := newPool(t, o)
-	backend, token := visit(p, "key", "", t0)
+	backend, token := visit(p, "", t0)
 	for _, step := range []struct {
 		name string
 		do   func()
@@ -76,9 +76,9 @@ func TestSessionsOfADeadBackendArePlacedAfresh(t *testing.T) {
 		},
 	} {
 		p, _ := newPool(t, Options{Backends: equalBackends(4), Sticky: true})
-		backend, token := visit(p, "key", "", t0)
+		backend, token := visit(p, "", t0)
 		kill(p, backend)
-		if next, fresh := visit(p, "key", token, t0); p.Honours([]byte(token)) || next == backend || !p.Honours([]byte(fresh)) {
+		if next, fresh := visit(p, token, t0); p.Honours([]byte(token)) || next == backend || !p.Honours([]byte(fresh)) {
 			t.Errorf("%s: the session went from %s to %s with the token %q", name, backend, next, fresh)
 		}
 	}
@@ -86,12 +86,12 @@ func TestSessionsOfADeadBackendArePlacedAfresh(t *testing.T) {
 
 func TestRetryOfASessionTakesAnotherToken(t *testing.T) {
 	p, _ := newPool(t, Options{Backends: equalBackends(4), Sticky: true, MaxImbalance: 1.05})
-	backend, token := visit(p, "key", "", t0)
+	backend, token := visit(p, "", t0)
 	var pick Pick
 	p.Resume(&pick, []byte("other"), []byte(token), t0)
 	pick.Next()
 	m, _ := pick.Next()
-	if got, _ := visit(p, "key", pick.Token(), t0); m.Name() == backend || got != m.Name() {
+	if got, _ := visit(p, pick.Token(), t0); m.Name() == backend || got != m.Name() {
 		t.Errorf("the retry went from %s to %s, and its token leads to %s", backend, m.Name(), got)
 	}
 }
@@ -100,7 +100,7 @@ func TestForeignTokensAreIgnored(t *testing.T) {
 	o := Options{Backends: equalBackends(1), Sticky: true}
 	tokenOf := func(name string, secret []byte, sticky bool) string {
 		p, _ := newPool(t, Options{Name: name, Secret: secret, Backends: o.Backends, Sticky: sticky})
-		_, token := visit(p, "key", "", t0)
+		_, token := visit(p, "", t0)
 		return token
 	}
 	p, _ := newPool(t, o)
@@ -109,7 +109,7 @@ func TestForeignTokensAreIgnored(t *testing.T) {
 		tokenOf("api", nil, true), tokenOf("web", []byte("another secret, as long"), true), tokenOf("web", nil, false),
 		"b0000", own[1:], own + "=", own[:21] + string(own[21]+1),
 	} {
-		if _, next := visit(p, "key", token, t0); next != own || p.Report().Current.Sticky != 0 {
+		if _, next := visit(p, token, t0); next != own || p.Report().Current.Sticky != 0 {
 			t.Fatalf("the token %q was honoured", token)
 		}
 	}
@@ -124,7 +124,7 @@ func TestIdleTimeRunsFromTheLastRequest(t *testing.T) {
 	}
 	var pick Pick
 	got := []float64{idleAfter(7 * time.Second)}
-	visit(p, "key", "", clock.Now())
+	visit(p, "", clock.Now())
 	got = append(got, idleAfter(3*time.Second))
 	p.Pick(&pick, nil, clock.Now())
 	pick.Next()
