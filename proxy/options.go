@@ -183,33 +183,6 @@ type Connections struct {
 	MaxIdle        int           // kept for each backend; default 1024
 }
 
-// Route sends matching requests to a pool. Of those that match, an exact host
-// beats a wildcard, a longer wildcard a shorter, and any of them no host; then
-// the longest prefix wins. Their order does not matter.
-type Route struct {
-	Host       string // "example.com", "*.example.com", or empty for any
-	PathPrefix string // matches whole segments; empty for any
-	Pool       string
-
-	StripPrefix     bool
-	RequestHeaders  HeaderRules
-	ResponseHeaders HeaderRules
-
-	// MaxBodyBytes refuses larger request bodies with 413. Zero is no limit:
-	// bodies are streamed, so their size costs no memory.
-	MaxBodyBytes int64
-
-	Timeouts Timeouts
-}
-
-// HeaderRules edits the fields of a message. Set replaces every field of the
-// same name. Framing and hop-by-hop fields cannot be edited, except that a
-// request's Host can be set.
-type HeaderRules struct {
-	Set    map[string]string
-	Remove []string
-}
-
 // Timeouts measure stalls, never the total time of a transfer.
 type Timeouts struct {
 	Response time.Duration // from the end of the request to the response head; default 60s

@@ -85,7 +85,7 @@ func (p Pool) load(maxHeadBytes int) (upstream.Settings, *OptionError) {
 // newSnapshot puts checked options together with their listeners and pools. It
 // takes over the counts of the pools that old has.
 func (s *Server) newSnapshot(o Options, listeners []front.Listener, pools []*upstream.Pool, old *snapshot) *snapshot {
-	config := &forward.Config{Table: route.NewTable(mapSlice(o.Routes, Route.match)), Trusted: o.TrustedProxies, Events: &s.events}
+	config := &forward.Config{Table: route.NewTable(mapSlice(o.Routes, Route.matches)), Trusted: o.TrustedProxies, Events: &s.events}
 	next := &snapshot{front: &front.Config{Listeners: listeners, Limits: front.Limits(o.Limits), Forward: config}}
 	for i, p := range o.Pools {
 		pool := &forward.Pool{Pool: pools[i], ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
@@ -105,20 +105,4 @@ func (s *Server) newSnapshot(o Options, listeners []front.Listener, pools []*ups
 		config.AccessLog = &accesslog.Log{Queue: s.accessLines, Combined: log.Format == LogCombined, Sample: log.Sample}
 	}
 	return next
-}
-
-func (r Route) match() route.Match { return route.NewMatch(r.Host, r.PathPrefix) }
-
-func (r Route) compile(pool *forward.Pool) forward.Route {
-	compiled := forward.Route{
-		Pool:          pool,
-		RequestRules:  route.NewRules(r.RequestHeaders.Set, r.RequestHeaders.Remove),
-		ResponseRules: route.NewRules(r.ResponseHeaders.Set, r.ResponseHeaders.Remove),
-		MaxBodyBytes:  r.MaxBodyBytes,
-		Timeouts:      forward.Timeouts(r.Timeouts),
-	}
-	if r.StripPrefix {
-		compiled.Strip = r.match().Segments()
-	}
-	return compiled
 }

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -21,12 +20,11 @@ import (
 )
 
 const (
-	maxListeners   = 64
-	maxPools       = 256
-	maxRoutes      = 4096
-	maxKeySources  = 16
-	maxHeaderRules = 64
-	maxTrusted     = 1024
+	maxListeners  = 64
+	maxPools      = 256
+	maxRoutes     = 4096
+	maxKeySources = 16
+	maxTrusted    = 1024
 
 	minWait   = time.Millisecond
 	maxWait   = 365 * 24 * time.Hour
@@ -126,13 +124,7 @@ func (o Options) check() *OptionError {
 			return cmp.Or(pools.add("pool", p.Balancer.Name), p.check())
 		}),
 		require(len(o.Routes) > 0, "with several pools, routes must say which requests go to which").in("Routes"),
-		each("Routes", o.Routes, maxRoutes, func(r Route) *OptionError {
-			return cmp.Or(
-				r.check(),
-				require(pools[r.Pool], "no pool is named %q; there are %q", r.Pool, slices.Sorted(maps.Keys(pools))).in("Pool"),
-				matches.add("host and path prefix", r.match().String()),
-			)
-		}),
+		each("Routes", o.Routes, maxRoutes, func(r Route) *OptionError { return r.check(pools, matches) }),
 		each("TrustedProxies", o.TrustedProxies, maxTrusted, func(p netip.Prefix) *OptionError {
 			return require(p.IsValid(), "is not a valid address range")
 		}),
@@ -263,48 +255,4 @@ func (h Health) check() *OptionError {
 		within("EjectFor", h.EjectFor, minWait, maxWait),
 		share("MaxEjected", h.MaxEjected),
 	)
-}
-
-func (r Route) check() *OptionError {
-	return cmp.Or(
-		require(route.ValidHostPattern(r.Host), "%q is not a host name or *.name, without a port", r.Host).in("Host"),
-		require(route.ValidPrefix(r.PathPrefix), `%q is not a plain path such as /api: no wildcard, query, "//", ".", "..", ";" or %%2F`, r.PathPrefix).in("PathPrefix"),
-		require(!r.StripPrefix || r.match().Segments() > 0, "needs a path prefix").in("StripPrefix"),
-		r.RequestHeaders.check(true).in("RequestHeaders"),
-		r.ResponseHeaders.check(false).in("ResponseHeaders"),
-		require(r.MaxBodyBytes >= 0, "must not be negative").in("MaxBodyBytes"),
-		cmp.Or(
-			within("Response", r.Timeouts.Response, minWait, maxWait),
-			within("Body", r.Timeouts.Body, minWait, maxWait),
-			within("Tunnel", r.Timeouts.Tunnel, minWait, maxWait),
-		).in("Timeouts"),
-	)
-}
-
-func (h HeaderRules) check(ofRequest bool) *OptionError {
-	editable := func(f http1.Field) *OptionError {
-		return cmp.Or(
-			require(http1.IsToken(f.Name), "%q is not a header name", f.Name),
-			require(!f.Kind.PerHop(), "%s belongs to one connection, and cannot be edited", f.Name),
-		)
-	}
-	err := cmp.Or(
-		each("Remove", h.Remove, maxHeaderRules, func(name string) *OptionError {
-			f := http1.NewField(name, "")
-			return cmp.Or(editable(f), require(!ofRequest || f.Kind != http1.Host, "a request must have a Host"))
-		}),
-		require(len(h.Set) <= maxHeaderRules, "has %d entries, and the limit is %d", len(h.Set), maxHeaderRules).in("Set"),
-	)
-	names := unique{}
-	for _, name := range slices.Sorted(maps.Keys(h.Set)) {
-		f := http1.NewField(name, h.Set[name])
-		// The value stays out of the message: it may be a credential.
-		err = cmp.Or(err, cmp.Or(
-			editable(f),
-			names.add("header", strings.ToLower(name)),
-			require(http1.IsText(f.Value), "the value of %s has a control character", name),
-			require(f.Kind != http1.Host || ofRequest && len(f.Value) > 0 && route.ValidHost(f.Value), "Host can be set only on a request, and to a host"),
-		).in("Set"))
-	}
-	return err
 }

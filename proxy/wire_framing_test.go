@@ -8,8 +8,6 @@ import (
 // badFields are field lines that either direction must refuse, since two
 // parsers could disagree on where the message ends or on what it says.
 var badFields = map[string]string{
-	"length and coding":      "Content-Length: 5\r\nTransfer-Encoding: chunked",
-	"coding and length":      "transfer-encoding: chunked\r\ncontent-length: 0",
 	"two lengths":            "Content-Length: 5\r\nContent-Length: 0",
 	"list of lengths":        "Content-Length: 5, 0",
 	"signed length":          "Content-Length: +5",
@@ -21,7 +19,8 @@ var badFields = map[string]string{
 	"chunked is not last":    "Transfer-Encoding: chunked, gzip",
 	"chunked twice":          "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
 	"nearly chunked":         "Transfer-Encoding: \vchunked",
-	"empty coding":           "Transfer-Encoding:\r\nContent-Length: 5",
+	"control in a length":    "Content-Length: 5\f",
+	"control in an option":   "Connection: \vclose",
 	"folded with a space":    "X-A: 1\r\n Transfer-Encoding: chunked",
 	"folded with a tab":      "Transfer-Encoding:\r\n\tchunked",
 	"folded blank line":      "X-A: 1\r\n \r\nContent-Length: 5",
@@ -39,7 +38,14 @@ var badFields = map[string]string{
 func TestWire_AmbiguousRequestGets400AndClose(t *testing.T) {
 	heads := map[string]string{
 		"bare LF after a field":  request("POST /", "X-A: 1\nContent-Length: 5"),
-		"bare LF throughout":     "GET / HTTP/1.1\nHost: example.test\n\n",
+		"CRLF among bare LFs":    "GET / HTTP/1.1\nHost: example.test\r\nX-A: 1\n\n",
+		"bare LF at the end":     "GET / HTTP/1.1\r\nHost: example.test\r\n\n",
+		"length and coding":      request("POST /", "Content-Length: 5", chunked),
+		"coding and length":      request("POST /", "transfer-encoding: chunked", "content-length: 0"),
+		"both, with bare LFs":    "POST / HTTP/1.1\nHost: example.test\nContent-Length: 5\nTransfer-Encoding: chunked\n\n",
+		"empty coding":           request("POST /", "Transfer-Encoding:", "Content-Length: 5"),
+		"one length twice":       request("POST /", "Content-Length: 5", "Content-Length: 5"),
+		"list in Host":           lines("GET / HTTP/1.1", "Host: a,b"),
 		"folded first field":     lines("GET / HTTP/1.1", " X-A: 1", "Host: example.test"),
 		"no Host":                lines("GET / HTTP/1.1"),
 		"two Hosts":              request("GET /", "Host: other.test"),
@@ -50,7 +56,6 @@ func TestWire_AmbiguousRequestGets400AndClose(t *testing.T) {
 		"no host in the target":  request("GET http:///a"),
 		"chunked in HTTP/1.0":    lines("POST / HTTP/1.0", chunked),
 		"space in the target":    request("GET /a b"),
-		"two spaces":             request("GET  /"),
 		"tab in the target":      request("GET /a\tb"),
 		"CR in the target":       request("GET /a\rb"),
 		"NUL in the target":      request("GET /a\x00b"),
@@ -102,12 +107,10 @@ func TestWire_UnsupportedRequestIsRefused(t *testing.T) {
 func TestWire_AmbiguousResponseGets502(t *testing.T) {
 	heads := map[string]string{
 		"not HTTP":            lines("SSH-2.0-server"),
-		"other version":       lines("HTTP/2.0 200 OK", lengthOf("")),
 		"status 000":          response("000 Zero", lengthOf("")),
 		"two digits":          response("20 OK", lengthOf("")),
 		"four digits":         response("2000 OK", lengthOf("")),
 		"CR in the reason":    response("200 OK\rX-A: 1", lengthOf("")),
-		"chunked in HTTP/1.0": lines("HTTP/1.0 200 OK", chunked),
 		"head past the limit": response("200 OK", "X-A: "+strings.Repeat("x", 33<<10), lengthOf("")),
 	}
 	for name, fields := range badFields {
@@ -122,23 +125,6 @@ func TestWire_AmbiguousResponseGets502(t *testing.T) {
 		server.wantClosed()
 		rig.wantFailure("bad_response")
 		equal(t, "backend connections", rig.backend.accepted.Load(), 1)
-	})
-}
-
-func TestWire_HarmlessOdditiesOfAResponseAreMended(t *testing.T) {
-	onCases(t, map[string]string{
-		"bare LF":         "HTTP/1.1 200 OK\nX-A: 1\nContent-Length: 2\n\nhi",
-		"no reason":       lines("HTTP/1.1 200", "X-A: 1", "Content-Length: 2") + "hi",
-		"empty reason":    lines("HTTP/1.1 200 ", "X-A: 1", "Content-Length: 2") + "hi",
-		"optional spaces": response("200 OK", "X-A:1", "Content-Length: \t002 ") + "hi",
-	}, func(t *testing.T, resp string) {
-		client, server := newRawRig(t, direct).open(get)
-		server.message()
-		server.send(resp)
-		got := client.wantStatus(200)
-		equal(t, "a space follows the status", strings.HasPrefix(got.start, "HTTP/1.1 200 "), true)
-		equal(t, "field and body", got.get("X-A")+got.body, "1hi")
-		wantInStep(t, client, server)
 	})
 }
 

@@ -26,6 +26,9 @@ func FuzzClientBytes(f *testing.F) {
 		request("POST /", "Transfer-Encoding: chunked", "Content-Length: 5") + lastChunk + smuggled,
 		request("PUT http://example.test/a/../b?c", "Expect: 100-continue", "Connection: Content-Length", lengthOf(smuggled)) + smuggled,
 		request("GET /", "Connection: upgrade", "Upgrade: websocket") + smuggled,
+		"\nPOST  /  HTTP/1.2\nHost: a\nX: \x01\n" + lengthOf(smuggled) + "\n\n" + smuggled,
+		request("POST /", "Connection: upgrade", "Upgrade: tcp", lengthOf(smuggled)) + smuggled + get,
+		request("OPTIONS /", "Max-Forwards: 0", lengthOf(smuggled)) + smuggled + get,
 		lines("HEAD / HTTP/1.0", "Connection: keep-alive", "X-Folded: a", " b") + "\r\n" + get,
 	} {
 		f.Add(seed)

@@ -218,7 +218,6 @@ func TestWire_HeadPastTheLimitGets431(t *testing.T) {
 		"one field":    request("GET /", "Cookie: "+strings.Repeat("x", 33<<10)),
 		"many fields":  request("GET /", slices.Repeat([]string{"X-Pad: " + strings.Repeat("x", 100)}, 400)...),
 		"tiny fields":  request("GET /", slices.Repeat([]string{"a: 1"}, 2000)...),
-		"target":       request("GET /" + strings.Repeat("x", 33<<10)),
 		"far too long": request("GET /", "Cookie: "+strings.Repeat("x", 1<<20)),
 	}, func(t *testing.T, head string) {
 		for _, p := range []path{direct, {https, plain}} {

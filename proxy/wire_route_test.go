@@ -27,8 +27,25 @@ func TestWire_PrefixMatchesWholeSegmentsAsTheBackendReadsThem(t *testing.T) {
 		"/api": "api", "/api/": "api", "/api?x=/v2": "api", "/api/v2x": "api", "/api/v2/a": "v2", "/%61pi/v%32": "v2",
 		"/apix": "rest", "/api.json": "rest", "/API": "rest", "/x/api": "rest", "/?/api": "rest", "/%2561pi": "rest",
 		"/api/a%2Fb": "api", "/api/a//b": "api", "/api/..a/.../b..": "api", "/api/a?next=/../b": "api", "/api/a;v=1": "api",
+		"/api/./a": "api", "/api/.": "api", "/api/a/../b": "api", "/api/a/%2e%2e/b": "api", "/api/a/..": "api", "/api/a/..;x/b": "api",
+		"/api;jsessionid=1": "api", "/api;v=1/v2": "v2", "/api%2Fv2": "v2", "/api\\a": "api", "/a/./b": "rest", "/a/../b": "rest", "//a": "rest",
 	} {
 		equal(t, "answer to "+target, client.send(request("GET "+target)).wantStatus(200).body, pool+" "+target)
+	}
+}
+
+func TestWire_PrefixThatShowsOnlyWhenTidiedIsSentTidy(t *testing.T) {
+	t.Parallel()
+	client := routedProxy(t,
+		proxy.Route{Pool: "rest"}, proxy.Route{PathPrefix: "/api", Pool: "api"}, proxy.Route{PathPrefix: "/api/v2", Pool: "v2"},
+	).dial()
+	for target, want := range map[string]string{
+		"//api/a": "api /api/a", "/./api": "api /api", "/%2e/api?a=//": "api /api?a=//", "/%2Fapi/./a": "api /api/./a", "/;a/api": "api /api",
+		"/admin/../api/a": "api /api/a", "/api//v2//a": "v2 /api/v2//a", "/api/v1/../v2;a/b": "v2 /api/v2;a/b", "/api;a%2Fv2/b": "v2 /api;a/v2/b",
+	} {
+		client.send(request("GET "+target), request("GET /next"))
+		equal(t, "answer to "+target, client.wantStatus(200).body, want)
+		equal(t, "answer behind "+target, client.wantStatus(200).body, "rest /next")
 	}
 }
 
@@ -39,8 +56,8 @@ func TestWire_PathThatCouldLeaveItsRouteIsRefused(t *testing.T) {
 	)
 	targets := []string{
 		"/public/../admin", "/public/%2e%2e/admin", "/public/.%2E/admin", "/public/..%2fadmin", "/public%2F..%2Fadmin", "/public/..",
-		"/public/..?a", "/public/..;/admin", "/public/..\\admin", "/public/..%5Cadmin", "/./admin", "/%2e/admin", "//admin", "/%2Fadmin",
-		"/admin%2Fusers", "/admin;a=1/users", "/admin\\users", "http://example.test/public/../admin",
+		"/public/..?a", "/public/..;/admin", "/public/..\\admin", "/public/..%5Cadmin", "/../admin", "/public/../public/a",
+		"/public//../a", "/public/a%2Fb/../..", "/public/a%2Fb/../%2e%2e%2Fx", "/public/;a%2Fb/..", "/admin/../public", "http://example.test/public/../admin",
 	}
 	for _, target := range targets {
 		equal(t, "status for "+target, p.dial().send(request("GET "+target)).message().status(), 400)
@@ -71,6 +88,7 @@ func TestWire_StripPrefixLeavesTheRestUntouched(t *testing.T) {
 	for target, want := range map[string]string{
 		"/api/v1": "/", "/api/v1/": "/", "/api/v1?q=/a": "/?q=/a", "/api/v1/a//b%2Fc/%7e?x=%20": "/a//b%2Fc/%7e?x=%20",
 		"/%61pi/v%31/a": "/a", "/api/v1/api/v1": "/api/v1", "http://example.test/api/v1/a": "/a",
+		"//api/./v1/a": "/a", "/api;a/v1;b/c;d": "/c;d", "/api%2Fv1%2Fa": "/a", "/api/v1/./a/../b": "/./a/../b",
 	} {
 		equal(t, "answer to "+target, client.send(request("GET "+target)).wantStatus(200).body, "api "+want)
 	}

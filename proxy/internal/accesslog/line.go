@@ -28,8 +28,8 @@ type Log struct {
 type Line struct {
 	Start, End time.Time
 
-	Client, Method, Host, Target, Referer, UserAgent []byte
-	Protocol                                         string
+	Client, Method, Host, Target, Referer, UserAgent, RequestID []byte
+	Protocol                                                    string
 
 	Status int
 	Bytes  int64
@@ -80,6 +80,7 @@ func (l *Line) details(text func(name, value string), number func(name string, v
 		text("key_fingerprint", fmt.Sprintf("%016x", l.Fingerprint))
 	}
 	text("key", string(l.Key))
+	text("request_id", string(l.RequestID))
 }
 
 func (l *Line) appendMillis(b []byte) []byte {

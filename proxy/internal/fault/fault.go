@@ -20,6 +20,7 @@ const (
 
 	// Before the request has a pool.
 	HeadTooLarge
+	TargetTooLong
 	HeadTimeout
 	BadVersion
 	BadMethod
@@ -56,12 +57,13 @@ var reasons = [reasonCount]struct {
 	status int
 }{
 	HeadTooLarge:    {"head_too_large", http.StatusRequestHeaderFieldsTooLarge},
+	TargetTooLong:   {"target_too_long", http.StatusRequestURITooLong},
 	HeadTimeout:     {"head_timeout", http.StatusRequestTimeout},
 	BadVersion:      {"bad_version", http.StatusHTTPVersionNotSupported},
 	BadMethod:       {"bad_method", http.StatusNotImplemented},
 	AmbiguousPath:   {"ambiguous_path", http.StatusBadRequest},
 	NoRoute:         {"no_route", http.StatusNotFound},
-	BadHandshake:    {"tls_handshake", 0},
+	BadHandshake:    {"tls_handshake", http.StatusBadRequest},
 	BadProxyHeader:  {"proxy_protocol", 0},
 	BadRequest:      {"bad_request", http.StatusBadRequest},
 	InternalError:   {"internal_error", http.StatusInternalServerError},

@@ -25,8 +25,9 @@ type Config struct {
 
 // Route is what becomes of the requests that one route takes.
 type Route struct {
+	Redirect                    *route.Redirect // nil for a route to a pool
 	Pool                        *Pool
-	Strip                       int // segments to take off the path
+	Mount                       *route.Mount // nil unless a prefix is stripped
 	RequestRules, ResponseRules route.Rules
 	MaxBodyBytes                int64 // zero is no limit
 	Timeouts                    Timeouts

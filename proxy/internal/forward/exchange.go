@@ -47,7 +47,8 @@ type progress struct {
 	watch  *watchdog
 	start  time.Time
 
-	route  *Route
+	route  *Route // nil unless the request is for a pool
+	reply  *reply // nil unless it is ours to answer
 	key    []byte
 	logged *loggedRequest // nil without an access log
 
@@ -78,7 +79,7 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	if x.fault = refusal; x.fault.Failed() {
 		return
 	}
-	if x.fault = x.findRoute(); x.fault.Failed() {
+	if x.fault = x.findRoute(); x.route == nil {
 		return
 	}
 	r, pool := &x.Request, x.route.Pool
@@ -88,7 +89,7 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 		return
 	}
 	pool.Pick(&x.pick, x.key, x.start)
-	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Strip)
+	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Mount)
 	x.fault = x.sendToNext(fault.NoBackend.Because(errNoBackend))
 }
 
@@ -122,7 +123,7 @@ func (x *Exchange) answer() {
 		x.fault = x.awaitFinal(x.fault)
 	}
 	switch {
-	case x.fault.Failed():
+	case x.fault.Failed(), x.reply != nil:
 	case x.resp.Status == http.StatusSwitchingProtocols:
 		x.fault = x.tunnel()
 	default:
@@ -130,7 +131,7 @@ func (x *Exchange) answer() {
 	}
 }
 
-// findRoute checks the head, and finds its client and its route.
+// findRoute checks the head, and finds its client, and its route or our own reply.
 func (x *Exchange) findRoute() fault.Fault {
 	r := &x.Request
 	if f := route.Check(r); f.Failed() {
@@ -140,9 +141,13 @@ func (x *Exchange) findRoute() fault.Fault {
 	if x.config.AccessLog != nil {
 		x.logged = &loggedRequest{r.Host, r.Target, r.Field("referer"), r.Field("user-agent")}
 	}
-	index, f := x.config.Table.Find(r.Host, r.Target)
-	if !f.Failed() {
-		x.route = &x.config.Routes[index]
+	index, f := x.origin.Route(r, &x.config.Table)
+	if f.Failed() {
+		return f
+	}
+	found := &x.config.Routes[index]
+	if x.reply, f = x.ownReply(found); x.reply == nil {
+		x.route = found
 	}
 	return f
 }
@@ -229,7 +234,10 @@ func (x *Exchange) relayResponse() fault.Fault {
 	content := x.attempt.Content(length)
 
 	x.watch.responding(x.route.Timeouts.Body)
-	x.resp.Fields = x.route.ResponseRules.Apply(route.EndToEnd(x.resp.Fields))
+	if x.route.Mount != nil {
+		x.origin.RestorePrefix(x.resp.Fields, x.route.Mount, &x.Request, x.backend.Address)
+	}
+	x.resp.Fields = x.route.ResponseRules.Apply(route.EndToEnd(x.resp.Fields), &x.origin)
 	x.status = x.resp.Status
 	var end relayEnd
 	x.sent, end = relay(x.client.Respond(&x.resp, hasBody), content, &x.route.ResponseRules, x.watch)
@@ -260,6 +268,9 @@ func (x *Exchange) account() {
 		if !x.aborted {
 			x.sendError()
 		}
+	} else if x.reply != nil {
+		x.sendReply(x.reply)
+		x.client.AllowWriting(time.Time{})
 	}
 	x.end = time.Now()
 	x.countResponse(x.end)

@@ -43,7 +43,7 @@ type loggedRequest struct{ host, target, referer, userAgent []byte }
 func (x *Exchange) logAccess() {
 	line := accesslog.Line{
 		Start: x.start, End: x.end, Client: x.origin.Client, Method: x.Request.Method, Protocol: x.Request.Protocol,
-		Status: x.status, Bytes: x.sent, Reason: x.fault.Reason, Keyed: len(x.key) > 0,
+		Status: x.status, Bytes: x.sent, Reason: x.fault.Reason, Keyed: len(x.key) > 0, RequestID: x.origin.RequestID(),
 	}
 	if line.Keyed {
 		line.Fingerprint = x.route.Pool.Balancer().Fingerprint(x.key)

@@ -15,7 +15,7 @@ var errNoProtocol = errors.New("101 without an Upgrade field")
 
 // tunnel passes the 101 on, and then bytes both ways until both ways have ended.
 func (x *Exchange) tunnel() fault.Fault {
-	fields, named := x.route.ResponseRules.Upgraded(x.resp.Fields)
+	fields, named := x.route.ResponseRules.Upgraded(x.resp.Fields, &x.origin)
 	if !named {
 		return fault.BadResponse.Because(errNoProtocol)
 	}
@@ -31,11 +31,26 @@ func (x *Exchange) tunnel() fault.Fault {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		x.pump(backend, client, fault.ClientClosed, fault.ResponseBroken)
+		if x.finishUpload() {
+			x.pump(backend, client, fault.ClientClosed, fault.ResponseBroken)
+		}
 	}()
 	x.sent = x.pump(client, backend, fault.ResponseBroken, fault.ClientClosed)
 	<-done
 	return x.watch.fault()
+}
+
+// finishUpload waits for the rest of the request's body, since the client switches
+// protocols only behind that (RFC 9110, 7.8). It reports whether all of it was sent.
+func (x *Exchange) finishUpload() bool {
+	if x.Request.Stream == nil {
+		return true
+	}
+	<-x.upload.done
+	if err := x.upload.end.writeErr; err != nil {
+		x.watch.stop(fault.ResponseBroken.Because(err))
+	}
+	return !x.upload.end.failed()
 }
 
 // pump relays one direction of a tunnel, and passes its end on as a half-close.

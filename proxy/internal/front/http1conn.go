@@ -1,6 +1,8 @@
 package front
 
 import (
+	"bytes"
+	"crypto/tls"
 	"errors"
 	"net/http"
 	"os"
@@ -28,8 +30,8 @@ const (
 )
 
 var (
-	errMalformed = errors.New("malformed request head")
 	errSlowHead  = errors.New("the request head took too long")
+	errPlainHTTP = errors.New("plain HTTP was sent to a TLS port; use https://")
 )
 
 // http1Conn is a client connection that speaks HTTP/1. It is parked between
@@ -64,6 +66,10 @@ const (
 )
 
 func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
+	s.newHTTP1(conn, stream, h2c).resume()
+}
+
+func (s *Server) newHTTP1(conn *connection, stream sock.Stream, h2c bool) *http1Conn {
 	c := &http1Conn{server: s, conn: conn, idleSince: time.Now(), h2c: h2c}
 	c.Init(stream)
 	c.caller.Init(c, &conn.peer, conn.serial)
@@ -72,6 +78,21 @@ func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
 	stream.Conn.Deprioritize()
 	stream.Conn.OnHangup(c.caller.Hangup)
 	conn.onShutdown(stream.Conn.Nudge, c.caller.CutShort)
+	return c
+}
+
+// spokePlainHTTP reports whether a TLS handshake failed because the client began
+// with what looks like a method.
+func spokePlainHTTP(err error) bool {
+	record, ok := errors.AsType[tls.RecordHeaderError](err)
+	method, _, _ := bytes.Cut(record.RecordHeader[:], []byte(" "))
+	return ok && record.Conn != nil && http1.IsToken(method) && string(method) != "PROXY"
+}
+
+// refuseAll starts the connection only to answer that it cannot be served.
+func (c *http1Conn) refuseAll(f fault.Fault) {
+	_ = c.Stream.Conn.SetDeadline(time.Time{})
+	c.refuse(f)
 	c.resume()
 }
 
@@ -94,7 +115,7 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 		head, err := c.In.PeekHead(limits.MaxHeadBytes)
 		switch {
 		case err != nil:
-			c.refuse(fault.HeadTooLarge.Because(err))
+			c.refuse(headFault(http1.Oversized(c.In.Buffered()[:limits.MaxHeadBytes])))
 		case head == nil:
 			if c.readOrPark(limits, reads > 0) {
 				return nil
@@ -104,10 +125,6 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 			go c.server.serveHTTP2(c.conn, c.Stream)
 			return nil
 		default:
-			if err := http1.CheckLineEnds(head); err != nil {
-				c.refuse(fault.BadRequest.Because(err))
-				break
-			}
 			c.In.Consume(len(head))
 			c.headSince = time.Time{}
 			return head

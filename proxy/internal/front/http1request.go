@@ -5,58 +5,54 @@ import (
 	"errors"
 	"time"
 
-	"github.com/valyala/fasthttp"
-
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
 )
 
-var errVersion = errors.New("only HTTP/1.0 and HTTP/1.1 are spoken here")
-
-// handle begins the exchange of the request whose head fasthttp has parsed.
-func (c *http1Conn) handle(h *fasthttp.RequestHeader) {
+// handle begins the exchange of a request whose first line has been split.
+func (c *http1Conn) handle(method, target, version []byte, head http1.RequestHead) {
 	c.setReadDeadline(time.Time{})
 	c.newExchange()
-	refusal := c.readRequest(h)
-	c.wantsClose = !refusal.Failed() && (c.wantsClose || h.ConnectionClose())
-	c.served, c.closing = true, c.wantsClose || refusal.Failed()
+	x := c.x
+	x.head = x.head[:0]
+	x.Request.Method, x.Request.Target, head.Fields = x.keep(method), x.keep(target), x.keep(head.Fields)
+
+	var refusal fault.Fault
+	framing, err := head.Parse(&x.Request, version)
+	if err != nil {
+		refusal = headFault(err)
+	} else {
+		c.frameBody(framing)
+	}
+	c.wantsClose = err == nil && framing.Close
+	c.served, c.closing = true, err != nil || framing.Close
 	c.begin(refusal)
 }
 
-// keep copies a part of the head, which fasthttp is about to reuse.
+// keep copies a part of the head, whose buffer is about to be reused.
 func (x *http1Exchange) keep(part []byte) []byte {
 	x.head = append(x.head, part...)
 	return x.head[len(x.head)-len(part):]
 }
 
-// readRequest fills in x.Request, with the checks that fasthttp leaves out.
-func (c *http1Conn) readRequest(h *fasthttp.RequestHeader) fault.Fault {
-	x, r := c.x, &c.x.Request
-	x.head = x.head[:0]
-	r.Method, r.Target, r.Host = x.keep(h.Method()), x.keep(h.RequestURI()), x.keep(h.Host())
-	if !h.IsHTTP11() {
-		if r.Protocol = http1.Version10; string(h.Protocol()) != http1.Version10 {
-			return fault.BadVersion.Because(errVersion)
-		}
-	}
-	var err error
-	if r.Fields, err = http1.ParseFields(r.Fields, x.keep(h.RawHeaders())); errors.Is(err, http1.ErrTooManyFields) {
+func headFault(err error) fault.Fault {
+	switch {
+	case errors.Is(err, http1.ErrLongTarget):
+		return fault.TargetTooLong.Because(err)
+	case errors.Is(err, http1.ErrTooLarge), errors.Is(err, http1.ErrTooManyFields):
 		return fault.HeadTooLarge.Because(err)
-	} else if err != nil {
-		return fault.BadRequest.Because(err)
+	case errors.Is(err, http1.ErrVersion):
+		return fault.BadVersion.Because(err)
 	}
-	framing, err := http1.ReadFraming(r.Fields, h.IsHTTP11())
-	if err != nil {
-		return fault.BadRequest.Because(err)
-	}
-	c.wantsClose = framing.Close
+	return fault.BadRequest.Because(err)
+}
 
-	switch r.Length = framing.Length; {
+// frameBody tells the request what follows its head.
+func (c *http1Conn) frameBody(framing http1.Framing) {
+	r := &c.x.Request
+	switch {
 	case r.Length == 0 || r.Length == http1.UntilClose:
 		c.In.Release()
-		if framing.Upgrade && h.IsHTTP11() && mayUpgrade(r.Fields) {
-			r.Tunnel = &c.Wire
-		}
 	case r.Length > 0 && r.Length <= int64(len(c.In.Buffered())):
 		r.Whole = c.In.Buffered()[:r.Length]
 		c.In.Consume(len(r.Whole))
@@ -64,7 +60,9 @@ func (c *http1Conn) readRequest(h *fasthttp.RequestHeader) fault.Fault {
 		c.Body.Reset(&c.In, r.Length)
 		r.Stream = &c.Body
 	}
-	return fault.Fault{}
+	if framing.Upgrade && r.Protocol == http1.Version11 && mayUpgrade(r.Fields) {
+		r.Tunnel = &c.Wire
+	}
 }
 
 // mayUpgrade reports whether the fields name a protocol, and none that is HTTP:

@@ -76,6 +76,9 @@ func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config
 	c.peer.SetAddr(c.conn.RemoteAddr())
 	stream, h2c, f := s.greet(c, listener, secure)
 	switch {
+	case spokePlainHTTP(f.Cause):
+		c.peer.Secure = false
+		s.newHTTP1(c, sock.Stream{Conn: c.conn}, false).refuseAll(fault.BadHandshake.Because(errPlainHTTP))
 	case f.Failed():
 		// A TCP health check connects and leaves.
 		if !errors.Is(f.Cause, io.EOF) {

@@ -1,46 +1,42 @@
 package front
 
 import (
+	"bytes"
 	"io"
 	"net"
 	"time"
 
 	"github.com/valyala/fasthttp"
 
-	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
 )
 
-// newHTTP1Server returns the fasthttp server that parses HTTP/1 request heads and
-// calls for each to be forwarded. It is given one whole head at a time and no
-// body, and what it writes is dropped. That is the only way to have it relay
-// interim responses, Expect, trailers and slow bodies as they were sent.
+// The fields that fasthttp is shown in place of a request's own.
+const (
+	standInFields    = "\r\nHost: h\r\n\r\n"
+	standInFieldsOld = "\r\nConnection: keep-alive" + standInFields // or HTTP/1.0 would end its loop
+)
+
+// newHTTP1Server returns the fasthttp server that parses HTTP/1 request lines and
+// calls for each request to be forwarded. It is given no field and no body, and
+// what it writes is dropped. It would refuse harmless fields and rewrite others,
+// and could not relay interim responses, Expect, trailers and slow bodies as they
+// were sent.
 func newHTTP1Server(maxHeadBytes int) *fasthttp.Server {
 	return &fasthttp.Server{
-		Handler:        func(ctx *fasthttp.RequestCtx) { ctx.Conn().(*worker).handle(&ctx.Request.Header) },
-		ErrorHandler:   func(*fasthttp.RequestCtx, error) {}, // see worker.serve
-		HeaderReceived: hideBody,
+		Handler:      func(ctx *fasthttp.RequestCtx) { ctx.Conn().(*worker).handle(&ctx.Request.Header) },
+		ErrorHandler: func(*fasthttp.RequestCtx, error) {}, // see worker.serve
 
 		Concurrency:     MaxConnections,
-		ReadBufferSize:  maxHeadBytes,
+		ReadBufferSize:  maxHeadBytes + len(standInFieldsOld),
 		WriteBufferSize: 256,
 
-		DisablePreParseMultipartForm: true,
-		LazyRequestTime:              true,
-		NoDefaultContentType:         true,
-		NoDefaultDate:                true,
-		NoDefaultServerHeader:        true,
-		SecureErrorLogMessage:        true,
+		LazyRequestTime:       true,
+		NoDefaultContentType:  true,
+		NoDefaultDate:         true,
+		NoDefaultServerHeader: true,
+		SecureErrorLogMessage: true,
 	}
-}
-
-// hideBody keeps fasthttp from reading a body. The raw fields, which are the
-// ones that count, stay as they are.
-func hideBody(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
-	if length := h.ContentLength(); length > 0 || length == -1 {
-		h.SetContentLength(0)
-	}
-	return fasthttp.RequestConfig{}
 }
 
 // worker is a goroutine that takes HTTP/1 connections as far as they can go
@@ -48,7 +44,7 @@ func hideBody(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
 // fasthttp's buffers belong to it and not to a connection. So a waiting
 // connection costs little, and a busy one finds all of those in the cache.
 //
-// To fasthttp, a worker is one endless connection that carries heads.
+// To fasthttp, a worker is one endless connection that carries request lines.
 type worker struct {
 	server   *Server
 	pool     *workerPool
@@ -56,8 +52,9 @@ type worker struct {
 	summoned bool      // its pool counts on it to look at the queue
 	retired  bool
 
-	client *http1Conn // the one being served, if any
-	fed    bool       // fasthttp has a head that it has not handed back
+	client *http1Conn        // the one being served, if any
+	head   http1.RequestHead // of the client's request
+	fed    bool              // fasthttp has its line, and has not handed that back
 	fields []http1.Field
 }
 
@@ -67,8 +64,8 @@ func (w *worker) run() {
 	}
 }
 
-// serve runs fasthttp until it stops: at a head that it cannot parse, after one
-// that asks to close, or when the worker retires.
+// serve runs fasthttp until it stops: at a line that it cannot parse, which gets
+// a more lenient reading, or when the worker retires.
 func (w *worker) serve() {
 	defer func() {
 		if value := recover(); value != nil {
@@ -82,11 +79,15 @@ func (w *worker) serve() {
 	_ = w.server.http1.ServeConn(w)
 	if w.fed {
 		w.fed = false
-		w.client.refuse(fault.BadRequest.Because(errMalformed))
+		if method, target, version, err := http1.SplitRequestLine(w.head.Line); err != nil {
+			w.client.refuse(headFault(err))
+		} else {
+			w.client.handle(method, target, version, w.head)
+		}
 	}
 }
 
-// Read gives fasthttp the next head, whichever client it is from.
+// Read gives fasthttp the next request line, whichever client it is from.
 func (w *worker) Read(p []byte) (int, error) {
 	for !w.fed && !w.retired {
 		if w.client == nil {
@@ -99,8 +100,12 @@ func (w *worker) Read(p []byte) (int, error) {
 			if len(p) < w.server.http1.ReadBufferSize {
 				panic("fasthttp's buffer is not empty")
 			}
-			w.fed = true
-			return copy(p, head), nil
+			w.head, w.fed = http1.CutRequestHead(head), true
+			n := copy(p, w.head.Line)
+			if bytes.HasSuffix(w.head.Line, []byte(http1.Version11)) {
+				return n + copy(p[n:], standInFields), nil
+			}
+			return n + copy(p[n:], standInFieldsOld), nil
 		}
 	}
 	return 0, io.EOF
@@ -108,10 +113,10 @@ func (w *worker) Read(p []byte) (int, error) {
 
 func (w *worker) handle(h *fasthttp.RequestHeader) {
 	if !w.fed {
-		panic("fasthttp found two requests in one head")
+		panic("fasthttp found two requests in one line")
 	}
 	w.fed = false
-	w.client.handle(h)
+	w.client.handle(h.Method(), h.RequestURI(), h.Protocol(), w.head)
 }
 
 func (w *worker) Write(p []byte) (int, error)      { return len(p), nil }

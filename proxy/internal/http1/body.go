@@ -151,7 +151,7 @@ func (b *Body) parseSize(buf []byte) (advanced bool, err error) {
 		size = size<<4 | int64(Unhex(line[digits]))
 	}
 	// Extensions are dropped (RFC 9112, 7.1.1).
-	if extension := TrimSpace(line[digits:]); digits == 0 || !IsText(extension) || len(extension) > 0 && extension[0] != ';' {
+	if extension := TrimSpace(line[digits:]); digits == 0 || !harmless(extension) || len(extension) > 0 && extension[0] != ';' {
 		return false, errChunk
 	}
 	b.r.Consume(len(buf) - len(rest))

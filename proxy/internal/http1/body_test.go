@@ -58,7 +58,7 @@ var chunkedBodies = map[string]decoded{
 	"-1\r\n":                                         {err: errChunk},
 	"0x1\r\na\r\n0\r\n\r\n":                          {err: errChunk},
 	"10000000000000001\r\na\r\n":                     {err: errChunk},
-	"0\r\nA: b\n\r\n":                                {err: errBareLF},
+	"0\r\nA: b\n\r\n":                                {err: errLineEnd},
 	"0\r\nGET / HTTP/1.1\r\n\r\n":                    {err: errFieldName},
 	"1;" + strings.Repeat("x", maxChunkLine):         {err: errChunk},
 	"0\r\nA:" + strings.Repeat("x", maxTrailerBytes): {err: ErrTooLarge},

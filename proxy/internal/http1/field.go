@@ -8,6 +8,7 @@ package http1
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 )
 
@@ -18,7 +19,7 @@ const MaxFields = 1000
 var (
 	ErrTooLarge      = errors.New("head too large")
 	ErrTooManyFields = errors.New("more than 1000 header fields")
-	errBareLF        = errors.New("line not ended by CRLF")
+	errLineEnd       = errors.New("lines that end in both CRLF and LF")
 	errFolded        = errors.New("folded header line")
 	errFieldName     = errors.New("invalid header name")
 	errFieldValue    = errors.New("control character in a header value")
@@ -163,8 +164,16 @@ func IsToken(b []byte) bool {
 	return len(b) > 0
 }
 
-// IsText reports whether b can be a field value or a reason phrase.
+// IsText reports whether b has no control character but tabs.
 func IsText(b []byte) bool {
+	// Eight bytes at a time, until a word may have one below a space, or a DEL.
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
+	for ; len(b) >= 8; b = b[8:] {
+		word := binary.LittleEndian.Uint64(b)
+		if ((word-' '*ones)|((word^0x7f*ones)-ones))&^word&tops != 0 {
+			break
+		}
+	}
 	for _, c := range b {
 		if c < ' ' && c != '\t' || c == 0x7f {
 			return false
@@ -173,12 +182,18 @@ func IsText(b []byte) bool {
 	return true
 }
 
+// harmless reports whether b lacks the control characters that some parser takes
+// for the end of a line or of a string (RFC 9110, 5.5).
+func harmless(b []byte) bool { return !bytes.ContainsAny(b, "\x00\r\n") }
+
+func isSpace(c byte) bool { return c == ' ' || c == '\t' }
+
 // TrimSpace removes the spaces and tabs around b.
 func TrimSpace(b []byte) []byte {
-	for len(b) > 0 && (b[0] == ' ' || b[0] == '\t') {
+	for len(b) > 0 && isSpace(b[0]) {
 		b = b[1:]
 	}
-	for len(b) > 0 && (b[len(b)-1] == ' ' || b[len(b)-1] == '\t') {
+	for len(b) > 0 && isSpace(b[len(b)-1]) {
 		b = b[:len(b)-1]
 	}
 	return b
@@ -218,14 +233,23 @@ func cutLine(b []byte) (line, rest []byte, crlf bool) {
 // ParseFields appends the field lines of block, which an empty line or its own
 // end closes. Every line must end in CRLF.
 func ParseFields(dst []Field, block []byte) ([]Field, error) {
-	return parseFields(dst, block, false)
+	return parseFields(dst, block, onlyCRLF)
 }
 
-func parseFields(dst []Field, block []byte, allowLF bool) ([]Field, error) {
+// lineEnds says how the lines of a block may end.
+type lineEnds uint8
+
+const (
+	onlyCRLF lineEnds = iota
+	onlyLF
+	eitherEnd
+)
+
+func parseFields(dst []Field, block []byte, ends lineEnds) ([]Field, error) {
 	for len(block) > 0 {
 		line, rest, crlf := cutLine(block)
-		if !crlf && !allowLF {
-			return dst, errBareLF
+		if ends != eitherEnd && crlf != (ends == onlyCRLF) {
+			return dst, errLineEnd
 		}
 		if len(line) == 0 {
 			break
@@ -234,17 +258,19 @@ func parseFields(dst []Field, block []byte, allowLF bool) ([]Field, error) {
 		for colon < len(line) && tokenChars[line[colon]] {
 			colon++
 		}
+		kind := kindOf(line[:colon])
 		switch {
-		case line[0] == ' ' || line[0] == '\t':
+		case isSpace(line[0]):
 			return dst, errFolded
 		case colon == 0 || colon == len(line) || line[colon] != ':':
 			return dst, errFieldName
-		case !IsText(line[colon+1:]):
+		case !IsText(line[colon+1:]) && (kind != Other || !harmless(line[colon+1:])):
+			// Some parsers trim control characters, so a field that we act on has none.
 			return dst, errFieldValue
 		case len(dst) == MaxFields:
 			return dst, ErrTooManyFields
 		}
-		dst = append(dst, Field{line[:colon], TrimSpace(line[colon+1:]), kindOf(line[:colon])})
+		dst = append(dst, Field{line[:colon], TrimSpace(line[colon+1:]), kind})
 		block = rest
 	}
 	return dst, nil

@@ -11,17 +11,15 @@ const (
 	UntilClose = -2
 )
 
-// maxOptions bounds the fields that Connection may name, since each is
-// compared with every field.
-const maxOptions = 32
+// maxComparisons bounds the product of a head's fields and its Connection options,
+// since each option is compared with every field.
+const maxComparisons = 32 * MaxFields
 
 var (
-	errBothLengths = errors.New("both Content-Length and Transfer-Encoding")
-	errLength      = errors.New("invalid or repeated Content-Length")
-	errCoding      = errors.New("a transfer coding other than chunked")
-	errOldChunked  = errors.New("an HTTP/1.0 message with Transfer-Encoding")
-	errOptions     = errors.New("more than 32 Connection options")
-	errStatusLine  = errors.New("invalid status line")
+	errLength     = errors.New("invalid or repeated Content-Length")
+	errCoding     = errors.New("a transfer coding other than chunked")
+	errOptions    = errors.New("too many Connection options")
+	errStatusLine = errors.New("invalid status line")
 )
 
 // Framing is what a head's fields say about its body and its connection.
@@ -32,44 +30,46 @@ type Framing struct {
 	Close, KeepAlive, Upgrade bool // Connection options
 }
 
-// ReadFraming checks a head's framing fields (RFC 9112, 6), and gives the kind
-// Hop to the ordinary fields that Connection names.
-func ReadFraming(fields []Field, http11 bool) (Framing, error) {
-	f := Framing{Length: UntilClose}
-	sized, chunked, options := false, false, 0
+// declared counts a head's framing fields, with each length of a list as one.
+type declared struct{ lengths, codings int }
+
+// readFraming checks a head's framing fields (RFC 9112, 6), and gives the kind
+// Hop to the ordinary fields that Connection names. Chunks outrank a length; the
+// caller decides whether a head may have both.
+func readFraming(fields []Field) (f Framing, seen declared, err error) {
+	f.Length = UntilClose
+	chunked, comparisons := false, 0
 	for i := range fields {
+		var item []byte
 		switch value := fields[i].Value; fields[i].Kind {
 		case ContentLength:
-			n, ok := parseLength(value)
-			if !ok || sized && n != f.Length {
-				return f, errLength
+			for more := true; more; more = value != nil {
+				item, value = NextItem(value, ',')
+				n, ok := parseLength(item)
+				if seen.lengths++; !ok || seen.lengths > 1 && n != f.Length {
+					return f, seen, errLength
+				}
+				f.Length = n
 			}
-			f.Length, sized = n, true
 		case TransferEncoding:
-			if chunked || !EqualLower(value, "chunked") {
-				return f, errCoding
+			chunked = EqualLower(value, "chunked")
+			if seen.codings++; seen.codings > 1 || !chunked && len(value) > 0 {
+				return f, seen, errCoding
 			}
-			chunked = true
 		case Connection:
 			for len(value) > 0 {
-				if options++; options > maxOptions {
-					return f, errOptions
+				if comparisons += len(fields); comparisons > maxComparisons {
+					return f, seen, errOptions
 				}
-				var option []byte
-				option, value = NextItem(value, ',')
-				f.note(option, fields)
+				item, value = NextItem(value, ',')
+				f.note(item, fields)
 			}
 		}
 	}
-	switch {
-	case chunked && sized:
-		return f, errBothLengths
-	case chunked && !http11:
-		return f, errOldChunked
-	case chunked:
+	if chunked {
 		f.Length = Chunked
 	}
-	return f, nil
+	return f, seen, nil
 }
 
 func (f *Framing) note(option []byte, fields []Field) {
@@ -92,13 +92,12 @@ func (f *Framing) note(option []byte, fields []Field) {
 func parseLength(digits []byte) (int64, bool) {
 	var n int64
 	for _, c := range digits {
-		if c-'0' > 9 {
+		if c-'0' > 9 || n >= 1e17 {
 			return 0, false
 		}
 		n = n*10 + int64(c-'0')
 	}
-	// Eighteen digits cannot overflow.
-	return n, len(digits) > 0 && len(digits) <= 18
+	return n, len(digits) > 0
 }
 
 // Response is a response head.
@@ -114,38 +113,50 @@ type Response struct {
 }
 
 // Parse reads head, reusing r's list of fields. Close then says whether the
-// sender will close, whatever its version. Lines may end in a bare LF (RFC 9112,
-// 2.2), as some embedded servers' do.
+// connection must end with this response, whatever its version. Lines may end in
+// a bare LF (RFC 9112, 2.2), as some embedded servers' do.
 func (r *Response) Parse(head []byte) error {
 	line, block, _ := cutLine(head)
-	const statusEnd = len("HTTP/1.1 200")
-	if len(line) < statusEnd || string(line[:7]) != "HTTP/1." || line[7]-'0' > 1 || line[8] != ' ' ||
-		len(line) > statusEnd && line[statusEnd] != ' ' || !IsText(line[statusEnd:]) {
-		return errStatusLine
-	}
-	status, ok := parseLength(line[9:statusEnd])
-	if !ok || status < 100 {
-		return errStatusLine
-	}
-	r.Status, r.Reason, r.Implied = int(status), line[min(len(line), statusEnd+1):], false
-
-	var err error
-	if r.Fields, err = parseFields(r.Fields[:0], block, true); err != nil {
+	version, err := r.parseStatusLine(line)
+	if err != nil {
 		return err
 	}
-	http11 := line[7] == '1'
-	r.Framing, err = ReadFraming(r.Fields, http11)
-	r.Close = r.Close || !http11 && !r.KeepAlive
+	if r.Fields, err = parseFields(r.Fields[:0], block, eitherEnd); err != nil {
+		return err
+	}
+	var seen declared
+	r.Framing, seen, err = readFraming(r.Fields)
+
+	// A sender that frames its message in a doubtful way may disagree on where
+	// it ends, so nothing more is read from it (RFC 9112, 6.1 and 6.3).
+	http11 := version[5] == '1' && version[7] != '0'
+	doubtful := seen.codings > 0 && (seen.lengths > 0 || !http11 || r.Length != Chunked)
+	r.Close = r.Close || doubtful || !http11 && !r.KeepAlive
 	return err
 }
 
-// CheckLineEnds refuses a request head whose first or last line ends in a bare
-// LF. ParseFields does the same for the lines between.
-func CheckLineEnds(head []byte) error {
-	if _, _, crlf := cutLine(head); !crlf || !bytes.HasSuffix(head, []byte("\r\n\r\n")) {
-		return errBareLF
+func (r *Response) parseStatusLine(line []byte) (version []byte, err error) {
+	n := len(Version11)
+	if len(line) <= n || !isVersion(line[:n]) || !isSpace(line[n]) {
+		return nil, errStatusLine
 	}
-	return nil
+	version, line = line[:n], line[n:]
+	for len(line) > 0 && isSpace(line[0]) {
+		line = line[1:]
+	}
+	if len(line) < 3 || len(line) > 3 && !isSpace(line[3]) {
+		return nil, errStatusLine
+	}
+	status, ok := parseLength(line[:3])
+	r.Status, r.Reason, r.Implied = int(status), line[min(len(line), 4):], false
+	if !IsText(r.Reason) {
+		// Some would take a CR for the end of the line. Nothing else in a phrase matters.
+		ok, r.Reason = ok && bytes.IndexByte(r.Reason, '\r') < 0, nil
+	}
+	if !ok || status < 100 {
+		return nil, errStatusLine
+	}
+	return version, nil
 }
 
 // headEnd returns the length of the head that b starts with, or 0 if its empty

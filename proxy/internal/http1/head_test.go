@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"errors"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -20,22 +21,22 @@ var responseHeads = map[string]struct {
 	"no reason, bare LF": {head: "HTTP/1.1 200\nA: b\n\n", want: Framing{Length: UntilClose}},
 	"1.0 closes":         {head: "HTTP/1.0 200 OK\r\n\r\n", want: Framing{Length: UntilClose, Close: true}},
 	"1.0 kept alive":     {head: "HTTP/1.0 200 OK\r\nConnection: Keep-Alive\r\n\r\n", want: Framing{Length: UntilClose, KeepAlive: true}},
+	"both framings":      {head: "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n", want: Framing{Length: Chunked, Close: true}},
+	"1.0 chunked":        {head: "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n", want: Framing{Length: Chunked, Close: true}},
 	"options":            {head: "HTTP/1.1 101 x\r\nConnection: a,,upgrade\r\nConnection: close\r\n\r\n", want: Framing{Length: UntilClose, Close: true, Upgrade: true}},
 
 	"two lengths":      {head: "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\n", err: errLength},
 	"signed length":    {head: "HTTP/1.1 200 OK\r\nContent-Length: +1\r\n\r\n", err: errLength},
 	"empty length":     {head: "HTTP/1.1 200 OK\r\nContent-Length:\r\n\r\n", err: errLength},
 	"huge length":      {head: "HTTP/1.1 200 OK\r\nContent-Length: 18446744073709551617\r\n\r\n", err: errLength},
-	"both framings":    {head: "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n", err: errBothLengths},
 	"other coding":     {head: "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n", err: errCoding},
-	"1.0 chunked":      {head: "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n", err: errOldChunked},
 	"folded":           {head: "HTTP/1.1 200 OK\r\nA: b\r\n c\r\n\r\n", err: errFolded},
 	"space in name":    {head: "HTTP/1.1 200 OK\r\nA : b\r\n\r\n", err: errFieldName},
 	"bare CR":          {head: "HTTP/1.1 200 OK\r\nA: b\rC: d\r\n\r\n", err: errFieldValue},
 	"status 000":       {head: "HTTP/1.1 000 OK\r\n\r\n", err: errStatusLine},
 	"four digits":      {head: "HTTP/1.1 2000\r\n\r\n", err: errStatusLine},
 	"another protocol": {head: "SSH-2.0-OpenSSH\r\n\r\n", err: errStatusLine},
-	"many options":     {head: "HTTP/1.1 200 OK\r\nConnection: " + strings.Repeat("a,", maxOptions+1) + "\r\n\r\n", err: errOptions},
+	"many options":     {head: "HTTP/1.1 200 OK\r\nConnection: " + strings.Repeat("a,", maxComparisons+1) + "\r\n\r\n", err: errOptions},
 	"many fields":      {head: "HTTP/1.1 200 OK\r\n" + strings.Repeat("a:\r\n", MaxFields+1) + "\r\n", err: ErrTooManyFields},
 }
 
@@ -46,6 +47,66 @@ func TestResponse_Parse(t *testing.T) {
 			t.Errorf("%s: got %+v, %v; want %+v, %v", name, r.Framing, err, tc.want, tc.err)
 		}
 	}
+}
+
+func TestIsText_FindsEveryControlCharacterAtEveryPlace(t *testing.T) {
+	for _, filler := range []byte{' ', '~', 0x80, 0xff, '\t'} {
+		for c := range 256 {
+			for at := range 19 {
+				text := bytes.Repeat([]byte{filler}, 19)
+				text[at] = byte(c)
+				if want := c == '\t' || c >= ' ' && c != 0x7f; IsText(text) != want {
+					t.Fatalf("IsText(%q) is not %t", text, want)
+				}
+			}
+		}
+	}
+}
+
+// An accepted request must end at the same byte for another parser, both as it
+// came and as it is written anew.
+func FuzzRequestHead(f *testing.F) {
+	for _, head := range []string{
+		"POST / HTTP/1.1\nHost: a\nContent-Length: 02\n\n", "GET  /\tHTTP/1.0 \r\nConnection: keep-alive\r\n\r\n",
+		"PUT /a HTTP/1.2\r\nHost: a\r\nX: \x01\r\nTransfer-Encoding: chunked\r\n\r\n", "GET / HTTP/1.1\r\nHost: a\nX: 1\r\n\r\n",
+	} {
+		f.Add([]byte(head))
+	}
+	f.Fuzz(func(t *testing.T, input []byte) {
+		var r Request
+		head := CutRequestHead(input[:headEnd(input, 0)])
+		_, _, version, err := SplitRequestLine(head.Line)
+		if err != nil {
+			return
+		}
+		if _, err := head.Parse(&r, version); err != nil {
+			return
+		}
+		var w Writer
+		defer w.Discard()
+		w.RequestLine([]byte("POST"), []byte("/"))
+		for _, field := range r.Fields {
+			if !harmless(field.Value) {
+				t.Fatalf("the value %q was accepted", field.Value)
+			}
+			if !field.Kind.PerHop() {
+				w.Fields([]Field{field})
+			}
+		}
+		w.EndHead(r.Length)
+		for _, text := range []string{"POST / " + r.Protocol + "\r\n" + string(head.Fields), string(w.buf.B)} {
+			// net/http refuses control characters, and interprets Trailer.
+			text = regexp.MustCompile(`[\x01-\x08\x0b\x0c\x0e-\x1f\x7f]|(?i:trailer)`).ReplaceAllString(text, "x")
+			rest := bufio.NewReader(strings.NewReader(text))
+			theirs, err := http.ReadRequest(rest)
+			if err != nil || rest.Buffered() > 0 {
+				t.Fatalf("net/http reads %q with %d bytes left over, and error %v", text, rest.Buffered(), err)
+			}
+			if want := r.Length; theirs.ContentLength != want && (want != UntilClose || theirs.ContentLength != 0) {
+				t.Fatalf("net/http frames %q as %d, and we as %d", text, theirs.ContentLength, want)
+			}
+		}
+	})
 }
 
 func TestKindOf(t *testing.T) {
@@ -80,8 +141,8 @@ func FuzzResponse(f *testing.F) {
 		w.StatusLine(http.StatusOK, r.Reason)
 		want := http.Header{}
 		for _, field := range r.Fields {
-			// net/http interprets these two.
-			if !field.Kind.PerHop() && field.Kind != Trailer && !field.Is("pragma") {
+			// net/http interprets two of these, and refuses control characters.
+			if !field.Kind.PerHop() && field.Kind != Trailer && !field.Is("pragma") && IsText(field.Value) {
 				w.Fields([]Field{field})
 				want.Add(string(field.Name), string(field.Value))
 			}

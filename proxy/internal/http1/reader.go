@@ -81,9 +81,9 @@ func (r *Reader) makeRoom() []byte {
 // incomplete. Empty lines before it are skipped (RFC 9112, 2.2).
 func (r *Reader) PeekHead(limit int) ([]byte, error) {
 	b := r.Buffered()
-	for len(b) > 1 && b[0] == '\r' && b[1] == '\n' {
-		r.Consume(2)
-		b = b[2:]
+	for len(b) > 0 && b[0] == '\n' || len(b) > 1 && b[0] == '\r' && b[1] == '\n' {
+		r.Consume(1)
+		b = b[1:]
 	}
 	return r.peekBlock(limit)
 }

@@ -116,6 +116,7 @@ func (w *Writer) End(trailers []Field) error {
 		w.Line("0", nil)
 		w.Fields(trailers)
 		w.Line("", nil)
+		w.chunked = false // a tunnel may follow
 	}
 	return w.Flush()
 }

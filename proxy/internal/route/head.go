@@ -7,6 +7,7 @@ import (
 	"bytes"
 	"errors"
 	"net/http"
+	"strings"
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
@@ -27,7 +28,7 @@ func Check(r *http1.Request) fault.Fault {
 		return fault.BadRequest.Because(errMethod)
 	case string(r.Method) == http.MethodConnect:
 		return fault.BadMethod.Because(errConnect)
-	case !ValidHost(r.Host):
+	case !within(&requestHostChars, r.Host):
 		return fault.BadRequest.Because(errHost)
 	}
 	for _, c := range r.Target {
@@ -39,15 +40,15 @@ func Check(r *http1.Request) fault.Fault {
 	if len(r.Target) > 0 && r.Target[0] == '/' || string(r.Target) == "*" && string(r.Method) == http.MethodOptions {
 		return fault.Fault{}
 	}
-	scheme, rest, _ := bytes.Cut(r.Target, []byte("://"))
-	if !http1.EqualLower(scheme, "http") && !http1.EqualLower(scheme, "https") {
+	scheme, rest, absolute := bytes.Cut(r.Target, []byte("://"))
+	if !absolute || len(scheme) == 0 || !within(&schemeChars, scheme) {
 		return fault.BadRequest.Because(errTarget)
 	}
 	end := bytes.IndexAny(rest, "/?")
 	if end < 0 {
 		end = len(rest)
 	}
-	if r.Host, r.Target = rest[:end], rooted(rest[end:]); end == 0 || !ValidHost(r.Host) {
+	if r.Host, r.Target = rest[:end], rooted(rest[end:]); end == 0 || !within(&requestHostChars, r.Host) {
 		return fault.BadRequest.Because(errHost)
 	}
 	return fault.Fault{}
@@ -65,10 +66,24 @@ func rooted(target []byte) []byte {
 // make a list of X-Forwarded-Host.
 var hostChars = http1.CharSet("-._~%!$&'()*+;=:[]")
 
+// requestHostChars adds what clients send unescaped, if it ends no authority and
+// no quoted text that a backend may put the host in.
+var requestHostChars = func() [256]bool {
+	set := hostChars
+	for c := range set {
+		set[c] = set[c] || c >= 0x80 || strings.ContainsRune("^`{|}", rune(c))
+	}
+	return set
+}()
+
+var schemeChars = http1.CharSet("+-.")
+
 // ValidHost reports whether host can stand in a Host field.
-func ValidHost(host []byte) bool {
-	for _, c := range host {
-		if !hostChars[c] {
+func ValidHost(host []byte) bool { return within(&hostChars, host) }
+
+func within(set *[256]bool, text []byte) bool {
+	for _, c := range text {
+		if !set[c] {
 			return false
 		}
 	}
@@ -84,8 +99,13 @@ func splitTarget(target []byte) (path, query []byte) {
 
 // appendHostname appends host in lower case, without port or final dot.
 func appendHostname(dst, host []byte) []byte {
-	if i := bytes.LastIndexByte(host, ':'); i > bytes.LastIndexByte(host, ']') {
-		host = host[:i]
+	literal := 0
+	if len(host) > 0 && host[0] == '[' {
+		literal = bytes.IndexByte(host, ']') + 1
+	}
+	// The first colon counts, as it does for a backend that is lenient about ports.
+	if i := bytes.IndexByte(host[literal:], ':'); i >= 0 {
+		host = host[:literal+i]
 	}
 	return http1.AppendLower(dst, bytes.TrimSuffix(host, []byte(".")))
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
 )
 
@@ -47,6 +48,12 @@ func (t Trusted) Has(addr netip.Addr) bool {
 type Origin struct {
 	Client []byte // the address, printed
 
+	// The request as it was routed.
+	scheme       string
+	host, target []byte
+	tidy         []byte // the target to send on
+	id           []byte // nil until a template needs it
+
 	peer    *Peer
 	relayed bool   // the peer is a trusted proxy
 	chain   []byte // its X-Forwarded-For lines, joined
@@ -58,13 +65,19 @@ func (o *Origin) Reset(peer *Peer) {
 	*o = Origin{Client: peer.Text, peer: peer, scratch: o.scratch[:0]}
 }
 
-// Identify finds the client behind a peer that is trusted.
+// Identify finds the client behind a peer that is trusted, and the scheme that it used.
 func (o *Origin) Identify(r *http1.Request, trusted Trusted) {
+	if o.scheme = HTTP; o.peer.Secure {
+		o.scheme = HTTPS
+	}
 	if o.relayed = trusted.Has(o.peer.Addr); !o.relayed {
 		return
 	}
-	from := len(o.scratch)
+	from, told := len(o.scratch), false
 	for _, f := range r.Fields {
+		if f.Kind == http1.ForwardedProto && !told {
+			o.scheme, told = forwardedScheme(f.Value, o.scheme), true
+		}
 		if f.Kind == http1.ForwardedFor && len(f.Value) > 0 {
 			if len(o.scratch) > from {
 				o.scratch = append(o.scratch, ", "...)
@@ -78,6 +91,24 @@ func (o *Origin) Identify(r *http1.Request, trusted Trusted) {
 		o.scratch = addr.AppendTo(o.scratch)
 		o.Client = o.scratch[from:]
 	}
+}
+
+// forwardedScheme reads the first of a list, which is the hop nearest the client.
+func forwardedScheme(list []byte, otherwise string) string {
+	switch first, _ := http1.NextItem(list, ','); {
+	case http1.EqualLower(first, HTTPS), http1.EqualLower(first, "wss"):
+		return HTTPS
+	case http1.EqualLower(first, HTTP), http1.EqualLower(first, "ws"):
+		return HTTP
+	}
+	return otherwise
+}
+
+// Route returns the index of r's route, after Identify.
+func (o *Origin) Route(r *http1.Request, table *Table) (index int, f fault.Fault) {
+	o.host, o.target = r.Host, r.Target
+	index, o.tidy, f = table.Find(o.scheme, r.Host, r.Target)
+	return index, f
 }
 
 // clientIn reads an X-Forwarded-For list from the right, up to the first hop

@@ -1,10 +1,6 @@
 package route
 
-import (
-	"bytes"
-
-	"kwise/proxy/internal/http1"
-)
+import "kwise/proxy/internal/http1"
 
 // escaping is a way to read percent-escapes.
 type escaping uint8
@@ -43,38 +39,16 @@ func plainPath(path []byte) bool {
 	return true
 }
 
-// appendLoosePath appends path as the most lenient servers read it: %2F and
-// "\" separate segments, ";" starts a parameter that is ignored, and empty
-// segments vanish. It reports whether a segment is then "." or "..".
-func appendLoosePath(dst, path []byte) (loose []byte, dots bool) {
-	var scratch [256]byte
-	rest := appendUnescaped(scratch[:0], path, inPath)
-	for len(rest) > 0 {
-		end := bytes.IndexAny(rest, `/\`)
-		if end < 0 {
-			end = len(rest)
-		}
-		segment, _, _ := bytes.Cut(rest[:end], []byte(";"))
-		if len(segment) > 0 {
-			dots = dots || string(segment) == "." || string(segment) == ".."
-			dst = append(append(dst, '/'), segment...)
-		}
-		rest = rest[min(end+1, len(rest)):]
-	}
-	return dst, dots
-}
-
-// stripSegments removes the first n segments of a target's path.
-func stripSegments(target []byte, n int) []byte {
-	if n == 0 {
-		return target
-	}
+// afterSegments returns what follows the first n segments of a target's path:
+// nothing, a query, or the rest of the path from its slash.
+func afterSegments(target []byte, n int) []byte {
+	path, _ := splitTarget(target)
+	at := 0
 	for range n {
-		end := bytes.IndexAny(target[1:], "/?")
-		if end < 0 {
-			return rooted(nil)
-		}
-		target = target[1+end:]
+		at = segmentEnd(path, at)
 	}
-	return rooted(target)
+	if size := separator(path[at:]); size > 0 && path[at] != '/' {
+		return append([]byte{'/'}, target[at+size:]...)
+	}
+	return target[at:]
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"maps"
 	"slices"
-	"strings"
 
 	"kwise/proxy/internal/http1"
 )
@@ -14,9 +13,9 @@ var (
 	teTrailers        = http1.NewField("TE", "trailers")
 )
 
-// Rewrite turns the client's request into the backend's, less the first strip
-// segments of its path. It comes after everything that reads the original.
-func (o *Origin) Rewrite(r *http1.Request, rules *Rules, strip int) {
+// Rewrite turns the client's request into the backend's. It comes after Route,
+// and after everything that reads the original.
+func (o *Origin) Rewrite(r *http1.Request, rules *Rules, mount *Mount) {
 	kept, wantsTrailers := r.Fields[:0], false
 	for _, f := range r.Fields {
 		switch f.Kind {
@@ -47,12 +46,14 @@ func (o *Origin) Rewrite(r *http1.Request, rules *Rules, strip int) {
 	if r.Tunnel != nil {
 		kept = append(kept, connectionUpgrade)
 	}
-	r.Fields = rules.Apply(o.appendForwarding(kept, r.Host))
-
-	if host := rules.host; host != nil {
-		r.Host = host
+	kept = o.appendForwarding(kept, r.Host)
+	if r.Target = o.tidy; mount != nil {
+		r.Target, kept = o.enter(mount, kept)
 	}
-	r.Target = stripSegments(r.Target, strip)
+	r.Fields = rules.Apply(kept, o)
+	if rules.host != nil {
+		r.Host = o.expand(rules.host)
+	}
 }
 
 // EndToEnd drops the fields that concern one connection, in place.
@@ -69,23 +70,29 @@ func EndToEnd(fields []http1.Field) []http1.Field {
 // Rules edits the fields of a message. The zero Rules edits none.
 type Rules struct {
 	names [][]byte // of every field to drop, those to be set included
-	set   []http1.Field
-	host  []byte // nil leaves it
+	set   []setting
+	host  Template // nil leaves it
+}
+
+// setting is a field whose value is yet to be filled in.
+type setting struct {
+	http1.Field
+	value Template
 }
 
 // NewRules returns the rules that set and remove these fields.
-func NewRules(set map[string]string, remove []string) Rules {
+func NewRules(set map[string]Template, remove []string) Rules {
 	var compiled Rules
 	for _, name := range remove {
 		compiled.names = append(compiled.names, []byte(name))
 	}
 	for _, name := range slices.Sorted(maps.Keys(set)) {
-		f := http1.NewField(name, strings.TrimSpace(set[name]))
+		f := http1.NewField(name, "")
 		compiled.names = append(compiled.names, f.Name)
 		if f.Kind == http1.Host {
-			compiled.host = f.Value
+			compiled.host = set[name]
 		} else {
-			compiled.set = append(compiled.set, f)
+			compiled.set = append(compiled.set, setting{f, set[name]})
 		}
 	}
 	return compiled
@@ -95,12 +102,17 @@ func (h *Rules) edits(f http1.Field) bool {
 	return slices.ContainsFunc(h.names, func(name []byte) bool { return bytes.EqualFold(name, f.Name) })
 }
 
-// Apply edits fields, in place as far as they have room.
-func (h *Rules) Apply(fields []http1.Field) []http1.Field {
+// Apply edits fields, in place as far as they have room, for the request from o.
+func (h *Rules) Apply(fields []http1.Field, o *Origin) []http1.Field {
 	if len(h.names) == 0 {
 		return fields
 	}
-	return append(slices.DeleteFunc(fields, h.edits), h.set...)
+	fields = slices.DeleteFunc(fields, h.edits)
+	for _, s := range h.set {
+		s.Value = o.expand(s.value)
+		fields = append(fields, s.Field)
+	}
+	return fields
 }
 
 // Trailers drops every field that would have been dropped or edited in the head,
@@ -116,7 +128,7 @@ func (h *Rules) Trailers(fields []http1.Field) []http1.Field {
 }
 
 // Upgraded returns the fields of a 101 for the client, and whether they name a protocol.
-func (h *Rules) Upgraded(fields []http1.Field) (edited []http1.Field, named bool) {
+func (h *Rules) Upgraded(fields []http1.Field, o *Origin) (edited []http1.Field, named bool) {
 	protocols := slices.DeleteFunc(slices.Clone(fields), func(f http1.Field) bool { return f.Kind != http1.Upgrade })
-	return append(append(h.Apply(EndToEnd(fields)), protocols...), connectionUpgrade), len(protocols) > 0
+	return append(append(h.Apply(EndToEnd(fields), o), protocols...), connectionUpgrade), len(protocols) > 0
 }

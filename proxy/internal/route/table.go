@@ -7,33 +7,49 @@ import (
 	"strings"
 
 	"kwise/proxy/internal/fault"
-	"kwise/proxy/internal/http1"
 )
 
-var (
-	errNoRoute     = errors.New("no route matches")
-	errDotSegments = errors.New(`the path has a "." or ".." segment`)
-	errTwoReadings = errors.New("the path can be read as belonging to two routes")
+var errNoRoute = errors.New("no route matches")
+
+// The schemes of a request.
+const (
+	HTTP  = "http"
+	HTTPS = "https"
 )
 
 // Match says which requests a route takes. Equal ones take the same requests.
 type Match struct {
+	scheme   string // or empty
 	hostname string // exact, or with a leading dot for a wildcard, or empty
 	prefix   string // decoded, without a final slash
 }
 
-// NewMatch takes a host that ValidHostPattern accepts, and a ValidPrefix.
-func NewMatch(host, pathPrefix string) Match {
+// NewMatch takes a scheme or none, a host that ValidHostPattern accepts, and a
+// ValidPrefix.
+func NewMatch(scheme, host, pathPrefix string) Match {
 	return Match{
+		scheme:   scheme,
 		hostname: string(appendHostname(nil, []byte(strings.TrimPrefix(host, "*")))),
-		prefix:   strings.TrimSuffix(string(appendUnescaped(nil, []byte(pathPrefix), inSegments)), "/"),
+		prefix:   decodePrefix(pathPrefix),
 	}
 }
 
-func (m Match) String() string { return m.hostname + m.prefix + "/" }
+func decodePrefix(prefix string) string {
+	return strings.TrimSuffix(string(appendUnescaped(nil, []byte(prefix), inSegments)), "/")
+}
 
-// Segments returns the number of segments in the path prefix.
-func (m Match) Segments() int { return strings.Count(m.prefix, "/") }
+func (m Match) String() string {
+	if m.scheme != "" {
+		return m.scheme + "://" + m.hostname + m.prefix + "/"
+	}
+	return m.hostname + m.prefix + "/"
+}
+
+// under reports whether a plain path is prefix, or lies below it.
+func under[T string | []byte](path T, prefix string) bool {
+	n := len(prefix)
+	return n == 0 || len(path) >= n && string(path[:n]) == prefix && (len(path) == n || path[n] == '/')
+}
 
 // ValidHostPattern reports whether host is empty, a name or *.name, without a port.
 func ValidHostPattern(host string) bool {
@@ -44,92 +60,123 @@ func ValidHostPattern(host string) bool {
 
 // ValidPrefix reports whether every server reads a path prefix alike.
 func ValidPrefix(prefix string) bool {
-	loose, dots := appendLoosePath(nil, []byte(prefix))
-	return string(loose) == NewMatch("", prefix).prefix && !dots && !strings.ContainsAny(prefix, "?#*")
+	if prefix != "" && prefix[0] != '/' {
+		return false
+	}
+	resolved, _ := appendResolved(nil, []byte(prefix), false)
+	return string(resolved) == decodePrefix(prefix) && !strings.ContainsAny(prefix, "?#*")
 }
-
-// none is the index of no route.
-const none = -1
 
 type entry struct {
 	Match
 	index int
 }
 
-// Table finds a request's route. It holds each list in order of precedence.
-type Table struct {
-	exact  map[string][]entry
-	others []entry // wildcard hosts, then no host
-	single bool    // one route takes every request
+// segments counts those of the path prefix. No entry has none.
+func (e *entry) segments() int {
+	if e == nil {
+		return 0
+	}
+	return strings.Count(e.prefix, "/")
 }
 
-// NewTable takes the matches of all routes, which must differ.
-func NewTable(matches []Match) Table {
-	if len(matches) == 1 && matches[0] == (Match{}) {
+func (e *entry) contains(other *entry) bool { return under(other.prefix, e.prefix) }
+
+// tier holds the routes of one scheme, or of none, each list in order of precedence.
+type tier struct {
+	exact  map[string][]entry
+	others []entry // wildcard hosts, then no host
+}
+
+// Table finds a request's route.
+type Table struct {
+	http, https, either tier
+	single              bool // one route takes every request
+}
+
+// NewTable takes the matches of each route, which must all differ.
+func NewTable(routes [][]Match) Table {
+	var entries []entry
+	for i, matches := range routes {
+		for _, m := range matches {
+			entries = append(entries, entry{m, i})
+		}
+	}
+	if len(entries) == 1 && entries[0].Match == (Match{}) {
 		return Table{single: true}
 	}
-	routes := make([]entry, len(matches))
-	for i, m := range matches {
-		routes[i] = entry{m, i}
-	}
-	slices.SortFunc(routes, func(a, b entry) int {
+	slices.SortFunc(entries, func(a, b entry) int {
 		return cmp.Or(len(b.hostname)-len(a.hostname), len(b.prefix)-len(a.prefix))
 	})
-	t := Table{exact: map[string][]entry{}}
-	for _, r := range routes {
-		if r.hostname == "" || r.hostname[0] == '.' {
-			t.others = append(t.others, r)
-		} else {
-			t.exact[r.hostname] = append(t.exact[r.hostname], r)
+	var t Table
+	for _, e := range entries {
+		in := t.tierOf(e.scheme)
+		if e.hostname == "" || e.hostname[0] == '.' {
+			in.others = append(in.others, e)
+			continue
 		}
+		if in.exact == nil {
+			in.exact = map[string][]entry{}
+		}
+		in.exact[e.hostname] = append(in.exact[e.hostname], e)
 	}
 	return t
 }
 
-// Find returns the index of a request's route. The target is forwarded as it was
-// sent, so where a prefix is at stake, a path that some backend could take for
-// another route's is refused.
-func (t *Table) Find(host, target []byte) (int, fault.Fault) {
-	if t.single {
-		return 0, fault.Fault{}
+func (t *Table) tierOf(scheme string) *tier {
+	switch scheme {
+	case HTTP:
+		return &t.http
+	case HTTPS:
+		return &t.https
 	}
-	var hostSpace, pathSpace [256]byte
-	host = appendHostname(hostSpace[:0], host)
-	path, _ := splitTarget(target)
-
-	var found int
-	if plainPath(path) {
-		found, _ = t.match(host, path)
-	} else {
-		var byPath bool
-		found, byPath = t.match(host, appendUnescaped(pathSpace[:0], path, inSegments))
-		loose, dots := appendLoosePath(pathSpace[:0], path)
-		if byPath && dots {
-			return none, fault.AmbiguousPath.Because(errDotSegments)
-		}
-		if other, _ := t.match(host, loose); other != found {
-			return none, fault.AmbiguousPath.Because(errTwoReadings)
-		}
-	}
-	if found == none {
-		return none, fault.NoRoute.Because(errNoRoute)
-	}
-	return found, fault.Fault{}
+	return &t.either
 }
 
-// match also reports whether the path had a say in the result.
-func (t *Table) match(host, path []byte) (found int, byPath bool) {
-	for _, routes := range [2][]entry{t.exact[string(host)], t.others} {
-		for _, r := range routes {
-			if extra := len(host) - len(r.hostname); extra < 0 || !http1.EqualLower(host[extra:], r.hostname) {
-				continue
-			}
-			n := len(r.prefix)
-			byPath = byPath || n > 0
-			if n == 0 || len(path) >= n && string(path[:n]) == r.prefix && (len(path) == n || path[n] == '/') {
-				return r.index, byPath
+// Find returns the index of a request's route, and the target to send on. That is
+// the one given, unless the route's prefix shows only when it is tidied.
+func (t *Table) Find(scheme string, host, target []byte) (int, []byte, fault.Fault) {
+	if t.single {
+		return 0, target, fault.Fault{}
+	}
+	var space [256]byte
+	own, hostname := t.tierOf(scheme), appendHostname(space[:0], host)
+	c := candidates{hostname, [...][]entry{own.exact[string(hostname)], own.others, t.either.exact[string(hostname)], t.either.others}}
+
+	var found *entry
+	if path, _ := splitTarget(target); plainPath(path) {
+		found = c.match(path)
+	} else if found = c.first(func(*entry) bool { return true }); found.segments() > 0 { // the path has a say
+		var err error
+		if found, target, err = c.findUntidy(target); err != nil {
+			return 0, nil, fault.AmbiguousPath.Because(err)
+		}
+	}
+	if found == nil {
+		return 0, nil, fault.NoRoute.Because(errNoRoute)
+	}
+	return found.index, target, fault.Fault{}
+}
+
+// candidates are the routes that may take a request, in order of precedence.
+type candidates struct {
+	hostname []byte
+	lists    [4][]entry
+}
+
+// first returns the first route for the host that passes a test, or nil.
+func (c *candidates) first(test func(*entry) bool) *entry {
+	for _, list := range &c.lists {
+		for i := range list {
+			e := &list[i]
+			if extra := len(c.hostname) - len(e.hostname); extra >= 0 && string(c.hostname[extra:]) == e.hostname && test(e) {
+				return e
 			}
 		}
 	}
-	return none, byPath
+	return nil
+}
+
+func (c *candidates) match(path []byte) *entry {
+	return c.first(func(e *entry) bool { return under(path, e.prefix) })
 }
