@@ -18,10 +18,14 @@ import (
 // demoHistory is the most windows that a pool can keep.
 const demoHistory = 1000
 
+// demoPlainFor is the longest that the demo runs before it turns max_imbalance on.
+const demoPlainFor = 15 * time.Second
+
 type demoFlags struct {
 	bed          testbedOptions
 	load         loadtest.Options
 	distribution keys.Distribution
+	maxImbalance float64
 	json         bool
 }
 
@@ -36,7 +40,10 @@ func newDemoCommand() *cobra.Command {
 		Short: "Watch kwise spread skewed traffic over its own backends",
 		Long: `Start backends and the real proxy on free loopback ports, send them skewed
 traffic, and draw a new hash function every few seconds. Each seed's loads are
-shown as bars, with the variance, the maximum, the bounds and the verdict.`,
+shown as bars, with the variance, the maximum, the bounds and the verdict.
+
+Halfway through, or after 15s if that is sooner, max_imbalance is turned on. The
+demo ends by comparing what the backends served before and after.`,
 		Example: `  kwise demo
   kwise demo --duration 10m --distribution uniform --family pairwise`,
 		Args: cobra.NoArgs,
@@ -49,6 +56,7 @@ shown as bars, with the variance, the maximum, the bounds and the verdict.`,
 	flags.DurationVar(&f.bed.pool.Every, "reseed-every", 3*time.Second, "time between seeds, from 100ms to 24h")
 	flags.StringVar(&f.bed.pool.Family, "family", "polynomial", "hash family")
 	flags.StringVar((*string)(&f.distribution.Shape), "distribution", "zipf", "keys: uniform, sequential, zipf or hot")
+	flags.Float64Var(&f.maxImbalance, "max-imbalance", 1.05, "the limit on served load to turn on; 0 leaves it off")
 	flags.StringVar(&f.bed.listen, "listen", "", "the proxy's `address` (default: a free loopback port)")
 	flags.StringVar(&f.bed.admin, "admin", "", "the dashboard's loopback `address` (default: a free port)")
 	flags.BoolVar(&f.json, "json", false, "print only a final report, as loadtest --json does")
@@ -63,6 +71,8 @@ func runDemo(cmd *cobra.Command, f demoFlags) error {
 		return errors.New("--rate must be above 0")
 	case every < 100*time.Millisecond || every > 24*time.Hour:
 		return errors.New("--reseed-every must be from 100ms to 24h")
+	case f.maxImbalance != 0 && !(f.maxImbalance >= 1 && f.maxImbalance <= 1000):
+		return errors.New("--max-imbalance must be from 1 to 1000, or 0")
 	}
 	source, err := generateLoadKeys(f.distribution, 1)
 	if err != nil {
@@ -85,6 +95,10 @@ func runDemo(cmd *cobra.Command, f demoFlags) error {
 	view := &demoView{screen: newScreen(out), pool: bed.service.proxy.Pools()[0], duration: f.load.Duration}
 	renderField(out, "Traffic", fmt.Sprintf("%s requests/s, %s", renderCount(f.load.Rate), source.label))
 	renderField(out, "Seed", fmt.Sprintf("a new %s hash every %s, for %s or until Ctrl-C", f.bed.pool.Family, f.bed.pool.Every, f.load.Duration))
+	plainFor := min(f.load.Duration/2, demoPlainFor)
+	if f.maxImbalance != 0 {
+		renderField(out, "Limit", fmt.Sprintf("plain hashing for %s, and then max_imbalance: %v", plainFor, f.maxImbalance))
+	}
 	view.addresses = fmt.Sprintf("Proxy     %s  (keyed by the X-Key header)\nDashboard http://%s/\n", bed.proxyURL(), bed.client.Address())
 	if f.json {
 		fmt.Fprint(out, view.addresses)
@@ -94,7 +108,12 @@ func runDemo(cmd *cobra.Command, f demoFlags) error {
 	}
 
 	f.load.URL, f.load.KeyIn, f.load.Keys = bed.proxyURL(), f.bed.keyIn, source
+	limited := make(chan error, 1)
+	timer := time.AfterFunc(plainFor, func() { limited <- bed.setMaxImbalance(f.maxImbalance) })
 	report, err := measureLoad(ctx, f.load, bed.client, testbedPool)
+	if !timer.Stop() {
+		err = errors.Join(err, <-limited)
+	}
 	if report == nil {
 		if ctx.Err() != nil {
 			return nil // interrupted before the first request
@@ -159,8 +178,11 @@ func (v *demoView) append(windows []stats.Window) {
 func (v *demoView) end(report *loadReport) {
 	w, load := v.screen.w, report.Pools[testbedPool]
 	v.screen.clear()
-	if v.screen.redraws() && len(load.Windows) > 0 {
-		v.append([]stats.Window{load.fullest()})
+	phases := load.phases()
+	if v.screen.redraws() {
+		for _, phase := range phases {
+			v.append([]stats.Window{phase.fullest()})
+		}
 	} else {
 		v.append(load.Windows)
 	}
@@ -175,7 +197,45 @@ func (v *demoView) end(report *loadReport) {
 	}
 	renderField(w, "Verdicts", renderTallies(load.verdicts()))
 	if len(ratios) > 1 {
-		renderField(w, "Balance", fmt.Sprintf("Within a window, the busiest backend had %.2f to %.2f times the mean. Over all %d windows it had %.2f times.",
+		renderField(w, "Balance", fmt.Sprintf("Within a window, the busiest backend was the home of %.2f to %.2f times the mean, and over all %d windows of %.2f times.",
 			slices.Min(ratios), slices.Max(ratios), len(ratios), imbalance(load.Windows...)))
 	}
+	if len(phases) == 2 {
+		before, after := phases[0].fullest(), phases[1].fullest()
+		renderField(w, "Before", fmt.Sprintf("With plain hashing, the busiest backend served %s.", phases[0].describeServed(before)))
+		renderField(w, "After", fmt.Sprintf("With max_imbalance: %v, it served %s.", after.MaxImbalance, phases[1].describeServed(after)))
+	}
+}
+
+// phases splits the windows where max_imbalance came on.
+func (p poolLoad) phases() (phases []poolLoad) {
+	for i, win := range p.Windows {
+		if i == 0 || win.MaxImbalance != p.Windows[i-1].MaxImbalance {
+			phases = append(phases, poolLoad{})
+		}
+		last := &phases[len(phases)-1]
+		last.Windows = append(last.Windows, win)
+	}
+	return phases
+}
+
+// describeServed leaves out the windows that were cut much shorter than fullest.
+func (p poolLoad) describeServed(fullest stats.Window) string {
+	var peaks []float64
+	var requests, moved uint64
+	for _, win := range p.Windows {
+		if 2*win.Requests < fullest.Requests {
+			continue
+		}
+		var peak float64
+		for _, b := range win.Backends {
+			peak = max(peak, float64(b.Served)/b.Expected)
+		}
+		peaks, requests, moved = append(peaks, peak), requests+win.Requests, moved+win.Diverted[balancer.DivertedImbalance.String()]
+	}
+	served := fmt.Sprintf("%.2f to %.2f times the mean", slices.Min(peaks), slices.Max(peaks))
+	if moved > 0 {
+		served += fmt.Sprintf(", and %s of the requests were moved, hot keys first", renderPercent(float64(moved)/float64(requests)))
+	}
+	return served
 }

@@ -21,6 +21,12 @@ func TestDemoLosesNothingAcrossReseeds(t *testing.T) {
 	}
 }
 
+func TestDemoShowsThePoolBeforeAndAfterTheLimit(t *testing.T) {
+	const demo = "demo -d 1s --rate 600 --reseed-every 24h --distribution hot"
+	expectCommand(t, demo, 0, "Before With plain hashing", "After With max_imbalance: 1.05, it served 1.", "were moved")
+	expectCommand(t, demo+" --max-imbalance 0.5", 1, "--max-imbalance must be from 1")
+}
+
 func TestDemoServesItsAddressesUntilInterrupted(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()

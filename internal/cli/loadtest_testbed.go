@@ -31,6 +31,7 @@ type testbedOptions struct {
 // this process.
 type testbed struct {
 	backends []*loadtest.Backend
+	config   *config.Config
 	service  *service
 	client   *admin.Client
 }
@@ -58,12 +59,12 @@ func startTestbed(o testbedOptions) (*testbed, error) {
 		bed.backends = append(bed.backends, b)
 		pool.Backends = append(pool.Backends, proxy.Backend{Name: b.Name(), Address: b.Addr().String()})
 	}
-	bed.service, err = startService(&config.Config{
+	bed.config = &config.Config{
 		Proxy:    proxy.Options{Listeners: []proxy.Listener{{Address: cmp.Or(o.listen, anyLoopbackPort)}}, Pools: []proxy.Pool{pool}},
 		Admin:    config.Admin{Listen: cmp.Or(o.admin, anyLoopbackPort)},
 		Shutdown: config.Shutdown{Deadline: time.Second},
-	}, io.Discard, nil)
-	if err != nil {
+	}
+	if bed.service, err = startService(bed.config, io.Discard, nil); err != nil {
 		bed.stop()
 		return nil, err
 	}
@@ -72,6 +73,13 @@ func startTestbed(o testbedOptions) (*testbed, error) {
 }
 
 func (b *testbed) proxyURL() string { return "http://" + b.service.proxy.Addrs()[0].String() + "/" }
+
+// setMaxImbalance reloads the proxy with that one change.
+func (b *testbed) setMaxImbalance(factor float64) error {
+	opts := b.service.proxyOptions(b.config)
+	opts.Pools[0].Balancer.MaxImbalance = factor
+	return b.service.proxy.Reload(opts)
+}
 
 func (b *testbed) stop() {
 	if b.service != nil {
