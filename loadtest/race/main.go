@@ -1,13 +1,14 @@
 //go:build linux
 
 // Race measures what a request costs in kwise, nginx, HAProxy and Caddy, with
-// wrk as the client, and prints Markdown tables. From the checkout:
+// wrk and h2load as clients, and prints Markdown tables. From the checkout:
 //
 //	go run ./loadtest/race
 //
-// It needs Linux, two cores, and Debian's nginx, haproxy, caddy and wrk. The
-// proxy has one core to itself; wrk and the backends share the other. That one
-// can saturate first, so the figure to compare is CPU time per request.
+// It needs Linux, two cores, and Debian's nginx, haproxy, caddy, wrk and
+// nghttp2-client. The proxy has one core to itself; the client and the backends
+// share the other. That one can saturate first, so the figure to compare is CPU
+// time per request.
 //
 // The exit status is 1 if a request failed or a measurement could not be made.
 package main

@@ -34,7 +34,7 @@ func locate(name string) (string, error) {
 			return path, nil
 		}
 	}
-	return "", fmt.Errorf("%s is not installed: apt-get install %[1]s", name)
+	return "", fmt.Errorf("%s is not installed: apt-get install %s", name, strings.Replace(name, "h2load", "nghttp2-client", 1))
 }
 
 func allowedCPUs() ([]int, error) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 )
 
 const (
@@ -22,9 +23,17 @@ type workload struct {
 	connections             int
 	replyBytes, uploadBytes int
 	tls                     bool
+	streams                 int // on each connection, over HTTP/2; zero is HTTP/1.1
+	http2Behind             bool
+	reconnect               bool // for each request
+	accessLog               bool
 }
 
 var small64 = workload{name: "small-64", title: "1 KiB, 64 connections", path: "/small", connections: 64, replyBytes: smallBytes}
+
+var h2Busy = workload{
+	name: "h2", title: "HTTP/2, 16 connections of 8 streams", path: "/small", connections: 16, streams: 8, replyBytes: smallBytes, tls: true,
+}
 
 var workloads = []workload{
 	{name: "small-1", title: "1 KiB, 1 connection", path: "/small", connections: 1, replyBytes: smallBytes},
@@ -33,6 +42,15 @@ var workloads = []workload{
 	{name: "post", title: "4 KiB POST, 64 connections", path: "/upload", connections: 64, replyBytes: smallBytes, uploadBytes: 4 << 10},
 	{name: "large", title: "1 MiB, 64 connections", path: "/large", connections: 64, replyBytes: largeBytes},
 	{name: "tls", title: "1 KiB over TLS, 64 connections", path: "/small", connections: 64, replyBytes: smallBytes, tls: true},
+	{name: "reconnect", title: "1 KiB, a new connection each", path: "/small", connections: 64, replyBytes: smallBytes, reconnect: true},
+	{name: "log", title: "1 KiB with an access log, 64 connections", path: "/small", connections: 64, replyBytes: smallBytes, accessLog: true},
+	h2Busy,
+	{name: "h2-single", title: "HTTP/2, 64 connections of one stream", path: "/small", connections: 64, streams: 1, replyBytes: smallBytes, tls: true},
+	{name: "h2-medium", title: "HTTP/2, 64 KiB, 16 of 8 streams", path: "/medium", connections: 16, streams: 8, replyBytes: mediumBytes, tls: true},
+	{
+		name: "h2-both", title: "HTTP/2 on both sides, 16 of 8 streams", path: "/small", connections: 16, streams: 8,
+		replyBytes: smallBytes, tls: true, http2Behind: true,
+	},
 }
 
 // entry is one row of a table: something that is run once in each round.
@@ -105,7 +123,7 @@ func (t *track) race(ctx context.Context, out io.Writer) error {
 			entries = append(entries, &entry{
 				name: c.name,
 				peer: c.kind != "kwise",
-				run:  func() (sample, error) { return t.lap(ctx, c, backends, backends.Backends, w, raceKeys) },
+				run:  func() (sample, error) { return t.lap(ctx, c, backends, backends.addresses(w), w, raceKeys) },
 			})
 		}
 		problems = append(problems, t.interleave(ctx, w.name, entries))
@@ -140,7 +158,7 @@ func (t *track) lap(ctx context.Context, c contender, backends *server, addresse
 
 	var warm sample
 	if t.warmUp > 0 {
-		if warm, err = t.runWrk(ctx, t.loadCPU, proxy, w, script{Keys: keys}, t.warmUp); err != nil {
+		if warm, err = t.load(ctx, proxy, w, keys, t.warmUp); err != nil {
 			return sample{}, err
 		}
 	}
@@ -152,7 +170,7 @@ func (t *track) lap(ctx context.Context, c contender, backends *server, addresse
 	if err != nil {
 		return sample{}, err
 	}
-	s, err := t.runWrk(ctx, t.loadCPU, proxy, w, script{Keys: keys}, t.duration)
+	s, err := t.load(ctx, proxy, w, keys, t.duration)
 	if err != nil {
 		return sample{}, err
 	}
@@ -164,4 +182,11 @@ func (t *track) lap(ctx context.Context, c contender, backends *server, addresse
 	s.cpu, s.dials = after.cpu-before.cpu, acceptedAfter-acceptedBefore-1
 	s.failures.add(warm.failures)
 	return s, err
+}
+
+func (t *track) load(ctx context.Context, target *server, w workload, keys int, d time.Duration) (sample, error) {
+	if w.streams > 0 {
+		return t.runH2load(ctx, target, w, keys, d)
+	}
+	return t.runWrk(ctx, t.loadCPU, target, w, script{Keys: keys}, d)
 }

@@ -28,6 +28,21 @@ func TestParseWrk(t *testing.T) {
 	}
 }
 
+func TestParseH2load(t *testing.T) {
+	const out = "Application protocol: h2\nrequests: 2 total, 1 succeeded, 1 failed, 0 errored\nstatus codes: 1 2xx, 0 3xx, 0 4xx, 1 5xx\n" +
+		"traffic: 2KB (2000) total, 90B (90) headers (space savings 1%), 1KB (1024) data\n"
+	log := []byte("1\t200\t1500\n2\t502\t90\n")
+	if s, err := parseH2load(out, log, smallBytes); err != nil || s.requests != 2 || s.p99Millis() != 1.5 || s.failures.String() != "1 failed" {
+		t.Errorf("got %+v, %v", s, err)
+	}
+	if _, err := parseH2load(out, log, mediumBytes); err == nil {
+		t.Error("short replies passed")
+	}
+	if _, err := parseH2load(strings.Replace(out, "h2", "http/1.1", 1), log, smallBytes); err == nil {
+		t.Error("a run over HTTP/1.1 passed")
+	}
+}
+
 func TestRatioIsTakenWithinRoundsAgainstTheBestPeer(t *testing.T) {
 	costing := func(name string, micros ...time.Duration) *entry {
 		e := &entry{name: name, peer: name != "kwise"}
@@ -106,7 +121,7 @@ func TestPeersServeEveryWorkloadAndEndWithTheRace(t *testing.T) {
 	}
 	for _, c := range tr.contenders {
 		for _, w := range workloads[2:] { // the first three differ only in wrk's connections
-			proxy, err := tr.startProxy(ctx, c, backends.Backends, w)
+			proxy, err := tr.startProxy(ctx, c, backends.addresses(w), w)
 			if err != nil {
 				t.Fatalf("%s: %v", w.name, err)
 			}

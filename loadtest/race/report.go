@@ -27,6 +27,9 @@ func (t *track) describe(ctx context.Context, out io.Writer) {
 	}
 	fmt.Fprintf(out, "- Load: wrk %s on core %d, with nginx %s as the backends; the proxy on core %d\n",
 		version(ctx, "wrk", t.wrk), t.loadCPU, version(ctx, "nginx", t.nginx), t.proxyCPU)
+	if t.h2load != "" {
+		fmt.Fprintf(out, "- Load over HTTP/2: h2load %s\n", version(ctx, "h2load", t.h2load))
+	}
 	fmt.Fprintf(out, "- Figures: median (lowest–highest) of %d interleaved rounds of %s, each after a warm-up of %s\n", t.rounds, t.duration, t.warmUp)
 	for _, name := range []string{"GOGC", "GOMEMLIMIT", "GOMAXPROCS", "GODEBUG"} {
 		if value := os.Getenv(name); value != "" {
@@ -41,8 +44,11 @@ func version(ctx context.Context, kind, path string) string {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	arg := "-v"
-	if kind == "kwise" || kind == "caddy" {
+	switch kind {
+	case "kwise", "caddy":
 		arg = "version"
+	case "h2load":
+		arg = "--version"
 	}
 	out, _ := exec.CommandContext(ctx, path, arg).CombinedOutput() // wrk -v exits with 1
 	line := firstLine(string(out))

@@ -26,14 +26,16 @@ var templates = template.Must(template.ParseFS(templateFiles, "templates/*"))
 
 // serverConfig fills a configuration template.
 type serverConfig struct {
-	Name, Dir  string
-	Listen     string
-	Backends   []string
-	TLS, Large bool
-	PEM        string
-	Small      string // the body of a small reply
-	Setting    string // a further line for the pool
-	OneWindow  bool   // kwise counts the whole run as one
+	Name, Dir          string
+	Listen             string
+	Backends           []string
+	H2Backends         []string // the same ones, at addresses that speak HTTP/2
+	TLS, Large, Medium bool
+	H2, H2Behind, Log  bool
+	PEM                string
+	Small              string // the body of a small reply
+	Setting            string // a further line for the pool
+	OneWindow          bool   // kwise counts the whole run as one
 }
 
 // server is a running proxy, or the process that plays all the backends.
@@ -56,6 +58,14 @@ func (s *server) url(path string) string {
 	return "http://" + s.Listen + path
 }
 
+// addresses returns where the backends take the requests of w.
+func (s *server) addresses(w workload) []string {
+	if w.http2Behind {
+		return s.H2Backends
+	}
+	return s.Backends
+}
+
 // startBackends starts one nginx that answers on n loopback addresses.
 func (t *track) startBackends(ctx context.Context, n int) (*server, error) {
 	port, err := freePort()
@@ -65,6 +75,9 @@ func (t *track) startBackends(ctx context.Context, n int) (*server, error) {
 	config := serverConfig{Small: strings.Repeat("x", smallBytes)}
 	for i := range n {
 		config.Backends = append(config.Backends, fmt.Sprintf("127.1.%d.%d:%d", i/250, i%250+1, port))
+	}
+	for i := range min(n, raceBackends) {
+		config.H2Backends = append(config.H2Backends, fmt.Sprintf("127.2.0.%d:%d", i+1, port))
 	}
 	config.Listen = config.Backends[n-1]
 	return t.start(ctx, contender{name: "the backends", kind: "backends", path: t.nginx}, t.loadCPU, config, small64)
@@ -80,6 +93,10 @@ func (t *track) startProxy(ctx context.Context, c contender, backends []string, 
 		Backends: backends,
 		TLS:      w.tls,
 		Large:    w.replyBytes == largeBytes,
+		Medium:   w.replyBytes == mediumBytes,
+		H2:       w.streams > 0,
+		H2Behind: w.http2Behind,
+		Log:      w.accessLog,
 		PEM:      t.pemPath(),
 	}, w)
 }
@@ -114,6 +131,7 @@ func (t *track) start(ctx context.Context, c contender, cpu int, config serverCo
 		kill()
 		return nil, fmt.Errorf("starting %s: %w", c.name, err)
 	}
+	defer os.Remove(filepath.Join(t.dir, "access.log")) // once it is open, so that runs do not add up
 	s := &server{serverConfig: config, pid: cmd.Process.Pid, kill: kill, exited: make(chan struct{})}
 	go func() {
 		_ = cmd.Wait() // it never ends well: it is killed, or has failed

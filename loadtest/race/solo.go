@@ -3,7 +3,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -55,25 +55,29 @@ func (t *track) idleConnections(ctx context.Context, kwise contender, out io.Wri
 		return err
 	}
 	defer backends.stop()
-	printHeader(out, "Connections, each after one request", "Resident KiB per connection")
-	for _, n := range []int{1000, 10_000} {
+	printHeader(out, "Connections, each after one request", "Protocol", "Resident KiB per connection")
+	for _, row := range []struct {
+		n        int
+		protocol string
+		w        workload
+	}{{1000, "HTTP/1.1", small64}, {10_000, "HTTP/1.1", small64}, {2000, "HTTP/2 over TLS", h2Busy}} {
 		var each []float64
 		for round := range t.rounds {
-			kib, err := t.holdIdle(ctx, kwise, backends, n)
+			kib, err := t.holdIdle(ctx, kwise, backends, row.n, row.w)
 			if err != nil {
 				return err
 			}
-			fmt.Fprintf(t.progress, "idle       round %d/%d  %d connections  %.1f KiB each\n", round+1, t.rounds, n, kib)
+			fmt.Fprintf(t.progress, "idle       round %d/%d  %d connections  %.1f KiB each\n", round+1, t.rounds, row.n, kib)
 			each = append(each, kib)
 		}
-		printRow(out, strconv.Itoa(n), spread("%.1f", each))
+		printRow(out, strconv.Itoa(row.n), row.protocol, spread("%.1f", each))
 	}
 	return nil
 }
 
 // holdIdle returns how many KiB a fresh proxy grows for each of n connections.
-func (t *track) holdIdle(ctx context.Context, c contender, backends *server, n int) (float64, error) {
-	proxy, err := t.startProxy(ctx, c, backends.Backends, small64)
+func (t *track) holdIdle(ctx context.Context, c contender, backends *server, n int, w workload) (float64, error) {
+	proxy, err := t.startProxy(ctx, c, backends.Backends, w)
 	if err != nil {
 		return 0, err
 	}
@@ -82,15 +86,26 @@ func (t *track) holdIdle(ctx context.Context, c contender, backends *server, n i
 	if err != nil {
 		return 0, err
 	}
-	conns := make([]net.Conn, n)
-	dialer := net.Dialer{Timeout: t.client.Timeout}
+	transport := t.client.Transport.(*http.Transport).Clone()
+	transport.DisableKeepAlives, transport.Protocols = false, new(http.Protocols)
+	transport.Protocols.SetHTTP1(w.streams == 0)
+	transport.Protocols.SetHTTP2(w.streams > 0)
+	transport.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := (&net.Dialer{Timeout: t.client.Timeout}).DialContext(ctx, network, address)
+		if err == nil {
+			_ = conn.(*net.TCPConn).SetLinger(0) // leave no TIME_WAIT to slow the next round
+		}
+		return conn, err
+	}
+	url := proxy.url(w.path)
+	scheme, _, _ := strings.Cut(url, ":")
+	conns := make([]*http.ClientConn, n)
 	for i := range conns {
-		if conns[i], err = dialer.DialContext(ctx, "tcp", proxy.Listen); err != nil {
+		if conns[i], err = transport.NewClientConn(ctx, scheme, proxy.Listen); err != nil {
 			return 0, fmt.Errorf("connection %d: %w", i+1, err)
 		}
 		defer conns[i].Close()
-		_ = conns[i].(*net.TCPConn).SetLinger(0) // leave no TIME_WAIT to slow the next round
-		if err := t.exchange(conns[i], i); err != nil {
+		if err := t.exchange(ctx, conns[i], url, i); err != nil {
 			return 0, fmt.Errorf("connection %d: %w", i+1, err)
 		}
 	}
@@ -100,7 +115,7 @@ func (t *track) holdIdle(ctx context.Context, c contender, backends *server, n i
 	}
 	// A proxy that had closed them would look frugal.
 	for i, conn := range conns {
-		if err := t.exchange(conn, i); err != nil {
+		if err := t.exchange(ctx, conn, url, i); err != nil {
 			return 0, fmt.Errorf("connection %d was not kept open: %w", i+1, err)
 		}
 	}
@@ -108,12 +123,15 @@ func (t *track) holdIdle(ctx context.Context, c contender, backends *server, n i
 }
 
 // exchange makes one small request on conn.
-func (t *track) exchange(conn net.Conn, key int) error {
-	_ = conn.SetDeadline(time.Now().Add(t.client.Timeout))
-	if _, err := fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: race\r\nX-Key: %d\r\n\r\n", small64.path, key); err != nil {
+func (t *track) exchange(ctx context.Context, conn *http.ClientConn, url string, key int) error {
+	ctx, cancel := context.WithTimeout(ctx, t.client.Timeout)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, fmt.Sprint(url, "?k=", key), nil)
+	if err != nil {
 		return err
 	}
-	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	request.Header.Set("X-Key", strconv.Itoa(key))
+	response, err := conn.RoundTrip(request)
 	if err != nil {
 		return err
 	}

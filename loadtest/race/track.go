@@ -17,22 +17,24 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"time"
 )
 
 const (
-	smallBytes = 1 << 10
-	largeBytes = 1 << 20
+	smallBytes  = 1 << 10
+	mediumBytes = 64 << 10
+	largeBytes  = 1 << 20
 )
 
 // track holds what all measurements share.
 type track struct {
 	settings
-	dir        string // scratch folder
-	progress   io.Writer
-	contenders []contender
-	nginx, wrk string       // paths
-	client     *http.Client // for checks, never for load
+	dir                string // scratch folder
+	progress           io.Writer
+	contenders         []contender
+	nginx, wrk, h2load string       // paths
+	client             *http.Client // for checks, never for load
 }
 
 // contender is a program that serves HTTP.
@@ -64,6 +66,11 @@ func (t *track) prepare(ctx context.Context) (err error) {
 	if t.wrk, err = locate("wrk"); err != nil {
 		return err
 	}
+	if slices.ContainsFunc(workloads, func(w workload) bool { return w.streams > 0 && slices.Contains(t.cases, w.name) }) {
+		if t.h2load, err = locate("h2load"); err != nil {
+			return err
+		}
+	}
 	for _, kind := range t.proxies {
 		if err := t.enter(ctx, kind); err != nil {
 			return err
@@ -72,8 +79,10 @@ func (t *track) prepare(ctx context.Context) (err error) {
 	if err := raiseFileLimit(); err != nil {
 		return fmt.Errorf("raising the descriptor limit: %w", err)
 	}
-	if err := os.WriteFile(filepath.Join(t.dir, "large"), make([]byte, largeBytes), 0o600); err != nil {
-		return err
+	for name, size := range map[string]int{"medium": mediumBytes, "large": largeBytes} {
+		if err := os.WriteFile(filepath.Join(t.dir, name), make([]byte, size), 0o600); err != nil {
+			return err
+		}
 	}
 	roots, err := writeCertificate(t.pemPath())
 	t.client = &http.Client{

@@ -20,7 +20,8 @@ const clientGrace = time.Minute
 // script fills the template of wrk's script. With neither Keys nor
 // FirstFreshKey, wrk repeats one request, which is its fastest mode.
 type script struct {
-	Upload        int   // bytes to POST
+	Upload        int // bytes to POST
+	Reconnect     bool
 	Keys          int   // cycle through this many keys
 	FirstFreshKey int64 // count up from this key, never repeating
 }
@@ -71,7 +72,7 @@ func (f failures) err() error {
 
 // runWrk returns a sample whose cpu is wrk's own.
 func (t *track) runWrk(ctx context.Context, cpu int, target *server, w workload, sc script, d time.Duration) (sample, error) {
-	sc.Upload = w.uploadBytes
+	sc.Upload, sc.Reconnect = w.uploadBytes, w.reconnect
 	file, err := t.render("wrk.lua", sc)
 	if err != nil {
 		return sample{}, err

@@ -3,6 +3,10 @@ wrk.method = "POST"
 wrk.body = string.rep("x", {{.Upload}})
 {{end -}}
 
+{{if .Reconnect -}}
+wrk.headers["Connection"] = "close"
+{{end -}}
+
 {{if .Keys -}}
 -- Requests are built beforehand, to keep the load core's work small.
 local requests, i = {}, 0
