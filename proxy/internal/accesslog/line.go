@@ -4,14 +4,12 @@
 package accesslog
 
 import (
-	"fmt"
+	"encoding/binary"
+	"encoding/hex"
 	"math/rand/v2"
 	"strconv"
-	"strings"
+	"sync/atomic"
 	"time"
-	"unicode"
-	"unicode/utf16"
-	"unicode/utf8"
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
@@ -22,6 +20,8 @@ type Log struct {
 	Queue    *Queue
 	Combined bool    // the format, which is JSON otherwise
 	Sample   float64 // the share of lines that are kept
+
+	second atomic.Pointer[second] // that the latest line began in
 }
 
 // Line is what is known of a request. What it lacks is empty.
@@ -59,124 +59,89 @@ func (l *Log) Write(line *Line) {
 	buf := http1.GetBuffer()
 	defer buf.Release()
 	if l.Combined {
-		buf.B = line.appendCombined(buf.B)
+		buf.B = line.appendCombined(buf.B, l.clock(line.Start))
 	} else {
-		buf.B = line.appendJSON(buf.B)
+		buf.B = line.appendJSON(buf.B, l.clock(line.Start))
 	}
 	_, _ = l.Queue.Write(buf.B) // which never fails
 }
 
-// details calls text or number for each field that describes the forwarding.
-func (l *Line) details(text func(name, value string), number func(name string, value uint64)) {
-	text("pool", l.Pool)
-	if l.Backend != "" {
-		text("backend", l.Backend)
-		number("epoch", l.Epoch)
-		number("attempts", uint64(l.Attempts))
-		text("diverted", l.Diverted)
-	}
-	text("error", l.Reason.String())
-	if l.Keyed {
-		text("key_fingerprint", fmt.Sprintf("%016x", l.Fingerprint))
-	}
-	text("key", string(l.Key))
-	text("request_id", string(l.RequestID))
+// second is a time as the log's format prints it, which many lines share.
+type second struct {
+	unix int64
+	text []byte
 }
 
-func (l *Line) appendMillis(b []byte) []byte {
-	return strconv.AppendFloat(b, float64(l.End.Sub(l.Start))/float64(time.Millisecond), 'f', 3, 64)
-}
-
-func (l *Line) appendJSON(b []byte) []byte {
-	member := func(name string) { b = append(append(append(b, `,"`...), name...), `":`...) }
-	number := func(name string, value uint64) {
-		member(name)
-		b = strconv.AppendUint(b, value, 10)
-	}
-	text := func(name, value string) {
-		if value != "" {
-			member(name)
-			b = appendJSONString(b, value)
+func (l *Log) clock(t time.Time) []byte {
+	s := l.second.Load()
+	if s == nil || s.unix != t.Unix() {
+		if s = (&second{unix: t.Unix()}); l.Combined {
+			s.text = t.AppendFormat(nil, "02/Jan/2006:15:04:05 -0700")
+		} else {
+			s.text = t.UTC().AppendFormat(nil, "2006-01-02T15:04:05")
 		}
+		l.second.Store(s)
 	}
-	b = append(l.Start.UTC().AppendFormat(append(b, `{"time":"`...), "2006-01-02T15:04:05.000Z"), '"')
-	text("client", string(l.Client))
-	text("method", string(l.Method))
-	text("host", string(l.Host))
-	text("target", string(l.Target))
-	text("protocol", l.Protocol)
-	number("status", uint64(l.Status))
-	number("bytes", uint64(l.Bytes))
-	member("duration_ms")
-	b = l.appendMillis(b)
-	text("referer", string(l.Referer))
-	text("user_agent", string(l.UserAgent))
-	l.details(text, number)
-	return append(b, "}\n"...)
+	return s.text
 }
 
-// appendJSONString escapes whatever a terminal might act on. A byte that is not
-// UTF-8 is written as the code point of the same number.
-func appendJSONString(b []byte, s string) []byte {
-	b = append(b, '"')
-	for len(s) > 0 {
-		r, size := utf8.DecodeRuneInString(s)
-		switch {
-		case r == '"' || r == '\\':
-			b = append(b, '\\', s[0])
-		case r == utf8.RuneError && size == 1:
-			b = fmt.Appendf(b, `\u%04x`, s[0])
-		case unicode.IsPrint(r):
-			b = append(b, s[:size]...)
-		default:
-			for _, unit := range utf16.AppendRune(nil, r) {
-				b = fmt.Appendf(b, `\u%04x`, unit)
-			}
-		}
-		s = s[size:]
-	}
-	return append(b, '"')
+func (l *Line) appendJSON(b, clock []byte) []byte {
+	b = append(append(b, `{"time":"`...), clock...)
+	b = append(appendThousandths(b, l.Start.Nanosecond()/1e6), `Z"`...)
+	const f = asJSON
+	b = appendText(b, f, "client", l.Client)
+	b = appendText(b, f, "method", l.Method)
+	b = appendText(b, f, "host", l.Host)
+	b = appendText(b, f, "target", l.Target)
+	b = appendText(b, f, "protocol", l.Protocol)
+	b = strconv.AppendInt(f.name(b, "status"), int64(l.Status), 10)
+	b = strconv.AppendInt(f.name(b, "bytes"), l.Bytes, 10)
+	b = l.appendDuration(b, f)
+	b = appendText(b, f, "referer", l.Referer)
+	b = appendText(b, f, "user_agent", l.UserAgent)
+	return append(l.appendDetails(b, f), "}\n"...)
 }
 
 // appendCombined writes the combined format, followed by name=value pairs.
-func (l *Line) appendCombined(b []byte) []byte {
-	requestLine := ""
+func (l *Line) appendCombined(b, clock []byte) []byte {
+	b = append(append(append(append(b, l.Client...), " - - ["...), clock...), "] "...)
 	if len(l.Target) > 0 {
-		requestLine = strings.Join([]string{string(l.Method), string(l.Target), l.Protocol}, " ")
+		b = append(appendEscaped(append(b, '"'), l.Method), ' ')
+		b = append(append(append(appendEscaped(b, l.Target), ' '), l.Protocol...), '"')
+	} else {
+		b = appendQuoted(b, "")
 	}
-	b = l.Start.AppendFormat(append(append(b, l.Client...), " - - ["...), "02/Jan/2006:15:04:05 -0700")
-	b = appendQuoted(append(b, "] "...), requestLine)
 	b = strconv.AppendInt(append(b, ' '), int64(l.Status), 10)
 	b = strconv.AppendInt(append(b, ' '), l.Bytes, 10)
-	b = appendQuoted(append(b, ' '), string(l.Referer))
-	b = appendQuoted(append(b, ' '), string(l.UserAgent))
-	b = l.appendMillis(append(b, " duration_ms="...))
-
-	pair := func(name string) { b = append(append(append(b, ' '), name...), '=') }
-	l.details(func(name, value string) {
-		if value != "" {
-			pair(name)
-			b = appendQuoted(b, value)
-		}
-	}, func(name string, value uint64) {
-		pair(name)
-		b = strconv.AppendUint(b, value, 10)
-	})
-	return append(b, '\n')
+	b = appendQuoted(append(b, ' '), l.Referer)
+	b = appendQuoted(append(b, ' '), l.UserAgent)
+	return append(l.appendDetails(l.appendDuration(b, asPairs), asPairs), '\n')
 }
 
-// appendQuoted escapes as nginx does, and writes nothing as "-".
-func appendQuoted(b []byte, s string) []byte {
-	if s == "" {
-		s = "-"
+func (l *Line) appendDuration(b []byte, f style) []byte {
+	micros := max(l.End.Sub(l.Start)+time.Microsecond/2, 0).Microseconds()
+	return appendThousandths(strconv.AppendInt(f.name(b, "duration_ms"), micros/1000, 10), int(micros%1000))
+}
+
+func appendThousandths(b []byte, n int) []byte {
+	return append(b, '.', byte('0'+n/100), byte('0'+n/10%10), byte('0'+n%10))
+}
+
+// appendDetails adds the fields that describe the forwarding.
+func (l *Line) appendDetails(b []byte, f style) []byte {
+	b = appendText(b, f, "pool", l.Pool)
+	if l.Backend != "" {
+		b = appendText(b, f, "backend", l.Backend)
+		b = strconv.AppendUint(f.name(b, "epoch"), l.Epoch, 10)
+		b = strconv.AppendInt(f.name(b, "attempts"), int64(l.Attempts), 10)
+		b = appendText(b, f, "diverted", l.Diverted)
 	}
-	b = append(b, '"')
-	for _, c := range []byte(s) {
-		if c < ' ' || c > '~' || c == '"' || c == '\\' {
-			b = fmt.Appendf(b, `\x%02X`, c)
-		} else {
-			b = append(b, c)
-		}
+	b = appendText(b, f, "error", l.Reason.String())
+	if l.Keyed {
+		var raw [8]byte
+		binary.BigEndian.PutUint64(raw[:], l.Fingerprint)
+		b = append(hex.AppendEncode(append(f.name(b, "key_fingerprint"), '"'), raw[:]), '"')
 	}
-	return append(b, '"')
+	b = appendText(b, f, "key", l.Key)
+	return appendText(b, f, "request_id", l.RequestID)
 }
