@@ -16,6 +16,7 @@ import (
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/forward"
+	"kwise/proxy/internal/sock"
 )
 
 // MaxConnections is the most that Limits.MaxConnections can be.
@@ -57,7 +58,7 @@ type Server struct {
 
 	accepted, acceptErrors atomic.Uint64
 
-	listeners   []*net.TCPListener
+	listeners   []*sock.Listener
 	stopWorkers context.CancelFunc
 	background  sync.WaitGroup // every goroutine that does not serve a client
 }
@@ -79,13 +80,13 @@ func (s *Server) Configure(c *Config) {
 func (s *Server) Start() error {
 	config := s.current.Load()
 	for _, l := range config.Listeners {
-		listener, err := net.Listen("tcp", l.Address)
+		listener, err := listen(l.Address)
 		if err != nil {
 			s.closeListeners()
 			s.listeners = nil
 			return err
 		}
-		s.listeners = append(s.listeners, listener.(*net.TCPListener))
+		s.listeners = append(s.listeners, listener)
 	}
 	s.http1 = newHTTP1Server(config.Limits.MaxHeadBytes)
 	var ctx context.Context
@@ -95,6 +96,16 @@ func (s *Server) Start() error {
 		s.background.Go(func() { s.accept(listener, i) })
 	}
 	return nil
+}
+
+func listen(address string) (*sock.Listener, error) {
+	var config net.ListenConfig
+	config.SetMultipathTCP(false) // it makes every accept dearer, and takes few socket options
+	listener, err := config.Listen(context.Background(), "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return sock.Listen(listener.(*net.TCPListener))
 }
 
 func (s *Server) closeListeners() {

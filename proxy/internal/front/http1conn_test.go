@@ -34,7 +34,7 @@ func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	listener, err := listen("127.0.0.1:0")
 	must(err)
 	defer listener.Close()
 	s := New(&fault.Events{Log: slog.New(slog.DiscardHandler)})
@@ -45,7 +45,7 @@ func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
 	far, err := net.Dial("tcp", listener.Addr().String())
 	must(err)
 	defer far.Close()
-	near, err := acceptOne(listener)
+	near, err := listener.Next()
 	must(err)
 	ca, hooked := testkit.NewAuthority(t), &hookedConn{Conn: near}
 	secure := tls.Server(hooked, &tls.Config{Certificates: []tls.Certificate{ca.Issue(t, "127.0.0.1").TLS}})

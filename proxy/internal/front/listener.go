@@ -26,7 +26,7 @@ const (
 const maxProxyLine = 107
 
 // accept serves the listener with this index in each Config, until it closes.
-func (s *Server) accept(listener *net.TCPListener, index int) {
+func (s *Server) accept(listener *sock.Listener, index int) {
 	var complaints fault.Throttle
 	complain := func(message string, args ...any) {
 		if _, ok := complaints.Admit(1); ok {
@@ -40,7 +40,7 @@ func (s *Server) accept(listener *net.TCPListener, index int) {
 		return s.current.Load().Listeners[index].TLS, nil
 	}}
 	for pause := minAcceptPause; ; {
-		conn, err := acceptOne(listener)
+		conn, err := listener.Next()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -54,26 +54,22 @@ func (s *Server) accept(listener *net.TCPListener, index int) {
 		pause = minAcceptPause
 
 		c := &connection{conn: conn, serial: s.accepted.Add(1)}
+		c.peer.SetAddr(conn.RemoteAddr())
 		if !s.conns.add(c, full) {
 			_ = conn.Close()
 			return
 		}
-		go s.serveConnection(c, index, secure)
+		if config := &s.current.Load().Listeners[index]; config.TLS != nil || config.ProxyProtocol {
+			go s.serveConnection(c, index, secure)
+		} else {
+			s.startHTTP1(c, sock.Stream{Conn: conn}, config.H2C)
+		}
 	}
 }
 
-func acceptOne(listener *net.TCPListener) (*sock.Conn, error) {
-	tcp, err := listener.AcceptTCP()
-	if err != nil {
-		return nil, err
-	}
-	return sock.Adopt(tcp)
-}
-
-// serveConnection takes c as far as its protocol.
+// serveConnection takes c through its greeting.
 func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config) {
 	defer s.recoverConnection(c)
-	c.peer.SetAddr(c.conn.RemoteAddr())
 	stream, h2c, f := s.greet(c, listener, secure)
 	switch {
 	case spokePlainHTTP(f.Cause):

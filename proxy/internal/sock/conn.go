@@ -1,4 +1,4 @@
-// Package sock provides TCP connections that know whether they are readable.
+// Package sock provides stream sockets that know whether they are readable.
 //
 // The net package learns that a socket is empty by reading it, which costs a
 // proxy two wasted system calls a request, and a third to check a pooled
@@ -43,13 +43,15 @@ type Conn struct {
 	hungUp        atomic.Bool
 	onHangup      atomic.Pointer[func()]
 	local, remote net.Addr
+	writeStall    time.Duration
+	records       gatherer
 }
 
-// Adopt takes over tcp, which the caller must not use again, even on error.
-func Adopt(tcp *net.TCPConn) (*Conn, error) {
-	c := &Conn{local: tcp.LocalAddr(), remote: tcp.RemoteAddr()}
-	c.readable.init()
-	if err := c.open(tcp); err != nil {
+// Adopt takes over a TCP or Unix connection from the net package, which the caller
+// must not use again, even on error.
+func Adopt(conn net.Conn) (*Conn, error) {
+	c := &Conn{local: conn.LocalAddr(), remote: conn.RemoteAddr()}
+	if err := c.open(conn); err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -160,7 +162,7 @@ func (c *Conn) close(reset bool) error {
 	return err
 }
 
-// LocalAddr implements net.Conn.
+// LocalAddr implements net.Conn. For an accepted one it may be the listener's.
 func (c *Conn) LocalAddr() net.Addr { return c.local }
 
 // RemoteAddr implements net.Conn.
@@ -177,6 +179,10 @@ func (c *Conn) SetReadDeadline(t time.Time) error {
 	c.readable.deadline.Set(t)
 	return nil
 }
+
+// SetWriteStall replaces the write deadline: from now on a write fails, as at a
+// deadline, when the peer has taken nothing for d.
+func (c *Conn) SetWriteStall(d time.Duration) { c.writeStall = d }
 
 // gate holds one goroutine until a direction of a socket is ready. A spurious
 // signal is harmless: the system call that follows finds nothing to do.

@@ -29,30 +29,42 @@ type system struct {
 	// empty: the end of the stream, an error or urgent data lies behind it.
 	thorough atomic.Bool
 
+	epoll    int32
 	serial   int32       // tells this socket's events from an earlier owner's of fd
 	queued   bool        // in its poller's waiting list; the poller's own
 	writable *gate       // apart, since it is seldom used
 	stalled  atomic.Bool // a write has had to wait for it
 }
 
-func (c *Conn) open(tcp *net.TCPConn) error {
+func (c *Conn) open(conn net.Conn) error {
 	// Closing the original takes the socket out of the runtime's poller.
-	defer tcp.Close()
-	raw, err := tcp.SyscallConn()
+	defer conn.Close()
+	fd, err := duplicate(conn.(syscall.Conn))
 	if err != nil {
 		return err
 	}
+	return c.watch(fd)
+}
+
+func duplicate(conn syscall.Conn) (fd int, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
 	var dupErr error
-	if err := raw.Control(func(fd uintptr) { c.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }); err != nil {
-		return err
+	if err := raw.Control(func(original uintptr) { fd, dupErr = unix.FcntlInt(original, unix.F_DUPFD_CLOEXEC, 0) }); err != nil {
+		return 0, err
 	}
-	if dupErr != nil {
-		return os.NewSyscallError("fcntl", dupErr)
-	}
-	c.writable = new(gate)
+	return fd, os.NewSyscallError("fcntl", dupErr)
+}
+
+// watch makes c the owner of fd, which is closed on error.
+func (c *Conn) watch(fd int) error {
+	c.fd, c.writable = fd, new(gate)
+	c.readable.init()
 	c.writable.init()
 	if err := register(c); err != nil {
-		_ = unix.Close(c.fd)
+		_ = unix.Close(fd)
 		return err
 	}
 	return nil
@@ -98,8 +110,7 @@ func (c *Conn) receive(p []byte) (int, error) {
 	return n, nil
 }
 
-// Write implements net.Conn.
-func (c *Conn) Write(p []byte) (int, error) {
+func (c *Conn) send(p []byte) (int, error) {
 	written := 0
 	for written < len(p) {
 		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL)
@@ -119,6 +130,9 @@ func (c *Conn) retryWrite(errno syscall.Errno) error {
 	}
 	if !c.stalled.Swap(true) {
 		return nil // notify has ignored writability until now
+	}
+	if c.writeStall > 0 {
+		c.writable.deadline.Set(time.Now().Add(c.writeStall))
 	}
 	if err := c.writable.wait(&c.closed); err != nil {
 		return err
@@ -144,7 +158,7 @@ func (c *Conn) failure(op string, errno syscall.Errno) error {
 	if c.closed.Load() {
 		return net.ErrClosed
 	}
-	return &net.OpError{Op: op, Net: "tcp", Source: c.local, Addr: c.remote, Err: errno}
+	return &net.OpError{Op: op, Net: c.local.Network(), Source: c.local, Addr: c.remote, Err: errno}
 }
 
 func (c *Conn) notify(events uint32) {

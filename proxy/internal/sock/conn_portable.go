@@ -11,8 +11,29 @@ import (
 // readAhead is how much the reading goroutine takes before anybody asks.
 const readAhead = 16 << 10
 
+// Listener accepts Conns, for one goroutine at a time.
+type Listener struct{ *net.TCPListener }
+
+// Listen takes over the accepting and the closing of tcp.
+func Listen(tcp *net.TCPListener) (*Listener, error) { return &Listener{tcp}, nil }
+
+// Next waits for a connection. After Close it returns net.ErrClosed.
+func (l *Listener) Next() (*Conn, error) {
+	conn, err := l.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return Adopt(conn)
+}
+
+// halfCloser is a TCP or Unix connection.
+type halfCloser interface {
+	net.Conn
+	CloseWrite() error
+}
+
 type system struct {
-	tcp *net.TCPConn
+	conn halfCloser
 
 	mu      sync.Mutex
 	taken   sync.Cond
@@ -26,8 +47,9 @@ func Init() error { return nil }
 // Splice always leaves the copying to its caller on this system.
 func Splice(_, _ *Conn, _ int64, _ func()) (moved int, readErr, writeErr error) { return 0, nil, nil }
 
-func (c *Conn) open(tcp *net.TCPConn) error {
-	c.tcp = tcp
+func (c *Conn) open(conn net.Conn) error {
+	c.conn = conn.(halfCloser)
+	c.readable.init()
 	c.taken.L = &c.mu
 	go c.pump()
 	return nil
@@ -45,7 +67,7 @@ func (c *Conn) pump() {
 		c.arrived = buf[:held]
 		c.mu.Unlock()
 
-		n, err := c.tcp.Read(buf[held:])
+		n, err := c.conn.Read(buf[held:])
 		if c.closed.Load() {
 			return
 		}
@@ -81,20 +103,29 @@ func (c *Conn) receive(p []byte) (int, error) {
 }
 
 func (c *Conn) release(reset bool) error {
-	if reset {
-		_ = c.tcp.SetLinger(0)
+	if tcp, ok := c.conn.(*net.TCPConn); ok && reset {
+		_ = tcp.SetLinger(0)
 	}
 	c.mu.Lock()
 	c.taken.Signal()
 	c.mu.Unlock()
-	return c.tcp.Close()
+	return c.conn.Close()
 }
 
-// Write implements net.Conn.
-func (c *Conn) Write(p []byte) (int, error) { return c.tcp.Write(p) }
+func (c *Conn) send(p []byte) (written int, err error) {
+	for {
+		if c.writeStall > 0 {
+			_ = c.conn.SetWriteDeadline(time.Now().Add(c.writeStall))
+		}
+		n, err := c.conn.Write(p[written:])
+		if written += n; c.writeStall == 0 || n == 0 || !DeadlinePassed(err) {
+			return written, err
+		}
+	}
+}
 
 // CloseWrite sends the end of the stream and keeps the other direction open.
-func (c *Conn) CloseWrite() error { return c.tcp.CloseWrite() }
+func (c *Conn) CloseWrite() error { return c.conn.CloseWrite() }
 
 // SetWriteDeadline implements net.Conn.
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.tcp.SetWriteDeadline(t) }
+func (c *Conn) SetWriteDeadline(t time.Time) error { return c.conn.SetWriteDeadline(t) }

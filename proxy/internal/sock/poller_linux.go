@@ -80,7 +80,7 @@ func register(c *Conn) error {
 	}
 	serial++
 	c.serial = serial
-	epoll := pollers[int(uint32(serial)>>1)%len(pollers)]
+	c.epoll = int32(pollers[int(uint32(serial)>>1)%len(pollers)])
 	if table[c.fd/pageSize].Load() == nil {
 		table[c.fd/pageSize].Store(new(page))
 	}
@@ -92,7 +92,7 @@ func register(c *Conn) error {
 		Fd:     int32(c.fd),
 		Pad:    c.serial,
 	}
-	if err := unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, c.fd, &event); err != nil {
+	if err := unix.EpollCtl(int(c.epoll), unix.EPOLL_CTL_ADD, c.fd, &event); err != nil {
 		unregister(c)
 		return os.NewSyscallError("epoll_ctl", err)
 	}
@@ -101,6 +101,9 @@ func register(c *Conn) error {
 
 // unregister comes before close, which takes the socket out of its epoll set.
 func unregister(c *Conn) { slot(c.fd).Store(nil) }
+
+// unwatch is for a socket that other descriptors keep open, and so in its epoll set.
+func unwatch(c *Conn) { _ = unix.EpollCtl(int(c.epoll), unix.EPOLL_CTL_DEL, c.fd, nil) }
 
 func slot(fd int) *atomic.Pointer[Conn] { return &table[fd/pageSize].Load()[fd%pageSize] }
 

@@ -193,3 +193,38 @@ func TestSplice_MovesNoMoreThanItsLimit(t *testing.T) {
 		t.Errorf("%d bytes were left, with error %v; want the last 100", len(rest), err)
 	}
 }
+
+func TestListener_AcceptsWithThePeersAddressUntilClosed(t *testing.T) {
+	for _, host := range []string{"127.0.0.1", "::1"} {
+		tcp, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.ParseIP(host)})
+		if err != nil {
+			t.Skip(err)
+		}
+		listener, err := Listen(tcp)
+		if err != nil {
+			t.Fatal(err)
+		}
+		far, err := net.Dial("tcp", listener.Addr().String())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer far.Close()
+		near, err := listener.Next()
+		if err != nil || near.RemoteAddr().String() != far.LocalAddr().String() {
+			t.Fatalf("got %v, %v, want a connection from %v", near, err, far.LocalAddr())
+		}
+		defer near.Close()
+		go listener.Close()
+		if _, err := listener.Next(); !errors.Is(err, net.ErrClosed) {
+			t.Errorf("after Close: %v", err)
+		}
+	}
+}
+
+func TestConn_WriteStallEndsAWriteThatNobodyTakes(t *testing.T) {
+	conn, _ := pair(t)
+	conn.SetWriteStall(20 * time.Millisecond)
+	if n, err := conn.Write(make([]byte, 64<<20)); n == 0 || !DeadlinePassed(err) {
+		t.Errorf("wrote %d bytes, with error %v", n, err)
+	}
+}

@@ -1,6 +1,7 @@
 package sock
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"os"
@@ -35,9 +36,14 @@ func (s *Stream) Dry() bool {
 // Write implements io.Writer.
 func (s *Stream) Write(p []byte) (int, error) {
 	if s.TLS == nil {
-		return s.Conn.Write(p)
+		return s.Conn.send(p)
 	}
-	return s.TLS.Write(p)
+	if len(p) <= smallestRecord {
+		return s.TLS.Write(p)
+	}
+	s.Conn.gather()
+	n, err := s.TLS.Write(p)
+	return n, cmp.Or(s.Conn.sendGathered(), err)
 }
 
 // CloseWrite sends a clean end of the stream.
