@@ -25,7 +25,7 @@ type adminTarget struct {
 	release chan struct{} // closing it answers the requests for /slow
 }
 
-func startAdminTarget(t *testing.T, token string) *adminTarget {
+func startAdminTarget(t *testing.T, token string, edits ...func(*proxy.Pool)) *adminTarget {
 	t.Helper()
 	t.Setenv(admin.TokenVariable, "")
 	// Windows last a day, so that only a test cuts one.
@@ -51,6 +51,9 @@ func startAdminTarget(t *testing.T, token string) *adminTarget {
 	pool := proxy.Pool{Balancer: balancer.Options{Name: "web", Secret: []byte("0123456789abcdef"), Window: window}, Keys: []proxy.KeySource{path}}
 	for _, name := range []string{"a", "b", "c"} {
 		pool.Backends = append(pool.Backends, proxy.Backend{Name: name, Address: backend.Listener.Addr().String()})
+	}
+	for _, edit := range edits {
+		edit(&pool)
 	}
 	target.service, err = startService(&config.Config{
 		Proxy: proxy.Options{Listeners: []proxy.Listener{{Address: "127.0.0.1:0"}}, Pools: []proxy.Pool{pool}},

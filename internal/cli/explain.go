@@ -23,6 +23,8 @@ func newExplainCommand() *cobra.Command {
 		Use:   "explain KEY",
 		Short: "Show where a running kwise sends a key, and why",
 		Long: `Show where a request with this key would go now, its home and its failover order.
+With max_imbalance, also show where its requests were moved in the open window.
+A request with a sticky cookie follows that, and not its key.
 Asking counts nothing, and the key is neither logged nor printed.
 
 A KEY of "-" is read from standard input, which keeps a key that is a credential
@@ -115,6 +117,9 @@ func renderExplanation(w io.Writer, e admin.Explanation) {
 	}
 	renderField(w, "Goes to", destination)
 	renderField(w, "Home", home)
+	if len(e.Moved) > 0 {
+		renderField(w, "Spread", "max_imbalance has moved its requests in this window: "+renderMoves(e.Moved, renderedItems))
+	}
 	renderField(w, "Order", renderList(e.Order))
 	renderField(w, "Pool", fmt.Sprintf("%s, epoch %d, draw %d", e.Pool, e.Epoch, e.Draw))
 	renderField(w, "Key", "fingerprint "+e.Fingerprint)

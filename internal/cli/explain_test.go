@@ -1,10 +1,12 @@
 package cli
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
 	"kwise/internal/admin"
+	"kwise/proxy"
 )
 
 func TestExplainShowsADiversion(t *testing.T) {
@@ -36,4 +38,17 @@ func TestExplainReadsAKeyFromStandardInput(t *testing.T) {
 			t.Errorf("%.30q: exit status %d, want %q and no key in\n%s", input, exit, want, got)
 		}
 	}
+}
+
+func TestExplainShowsWhereAHotKeyIsSpread(t *testing.T) {
+	a := startAdminTarget(t, "", func(p *proxy.Pool) { p.Balancer.MaxImbalance = 1.05 })
+	for range 31 {
+		a.get(t, "/k")
+	}
+	order, served := a.web().Explain([]byte("/k")).Order, map[string]uint64{}
+	for _, b := range a.web().Report().Current.Backends {
+		served[b.Name] = b.Served
+	}
+	expectCommand(t, "explain /k --admin "+a.address, 0, "Home "+order[0]+", passed over: imbalance",
+		fmt.Sprintf("%d to %s, %d to %s", served[order[1]], order[1], served[order[2]], order[2]))
 }
