@@ -50,6 +50,7 @@ func (s *Server) Reload(o Options) error {
 	// Nothing below can fail.
 	s.accessLines.Redirect(logFile, o.AccessLog.Writer)
 	next := s.newSnapshot(o, files.listeners, mapSlice(changes, (*upstream.Change).Commit), old)
+	s.raiseIn(next)
 	s.current.Store(next)
 	s.front.Configure(next.front)
 	closePools(old, next)

@@ -34,6 +34,7 @@ type Server struct {
 	// control orders Start, Shutdown and the commit of a Reload.
 	control          sync.Mutex
 	started, closing bool
+	raised           []balancer.Finding
 }
 
 // New returns a Server that is ready to Start, or an *OptionError. It opens the

@@ -52,6 +52,7 @@ func (o Options) load() (loaded, *OptionError) {
 		if err != nil {
 			return l, err.at("Pools", i)
 		}
+		settings.Balancer.Caller = o.caller(p)
 		l.pools = append(l.pools, settings)
 	}
 	return l, nil

@@ -35,6 +35,7 @@ func (x *Exchange) send(fresh bool) fault.Fault {
 		x.watch.allow(time.Now(), x.firstWait())
 	}
 	if sink != nil {
+		x.pick.Streaming() // the wait may be for the client
 		x.upload = newUpload(&x.Request, x.route)
 		go x.upload.run(sink, x.watch, x.config.Events)
 	}

@@ -59,6 +59,8 @@ type progress struct {
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
 	upload    *upload
+	began     time.Time     // the attempt's start, until its end has been reported
+	latency   time.Duration // from then to its final response
 
 	status  int   // of the final response, once it has begun
 	sent    int64 // bytes of its body
@@ -159,7 +161,9 @@ func (x *Exchange) sendToNext(last fault.Fault) fault.Fault {
 	if x.exhausted = !ok; x.exhausted {
 		return last
 	}
+	x.began = x.start
 	if x.attempts++; x.attempts > 1 {
+		x.began = time.Now()
 		x.route.Pool.Tally.retries.Add(1)
 		x.logFault(last, "retrying on another backend")
 	}
@@ -179,7 +183,9 @@ func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 			f = x.outcome(x.send(true))
 		}
 		if f.Failed() {
-			x.route.Pool.Failed(x.backend, x.Request.Target, f, time.Since(x.start))
+			now := time.Now()
+			x.endAttempt(f, now)
+			x.route.Pool.Failed(x.backend, x.Request.Target, f, now.Sub(x.start))
 		} else {
 			x.route.Pool.Answered(x.backend, x.Request.Target)
 		}
@@ -233,7 +239,7 @@ func (x *Exchange) relayResponse() fault.Fault {
 	}
 	content := x.attempt.Content(length)
 
-	x.watch.responding(x.route.Timeouts.Body)
+	x.watch.responding(x.answered(length), x.route.Timeouts.Body)
 	if x.route.Mount != nil {
 		x.origin.RestorePrefix(x.resp.Fields, x.route.Mount, &x.Request, x.backend.Address)
 	}
@@ -256,6 +262,8 @@ func (x *Exchange) relayResponse() fault.Fault {
 // answer if there was no other, and counts and logs the result.
 func (x *Exchange) account() {
 	x.release(false)
+	x.end = time.Now()
+	x.endAttempt(x.fault, x.end)
 	x.pick.Done()
 	x.watch.end()
 
@@ -267,12 +275,13 @@ func (x *Exchange) account() {
 		x.countFault()
 		if !x.aborted {
 			x.sendError()
+			x.end = time.Now()
 		}
 	} else if x.reply != nil {
 		x.sendReply(x.reply)
 		x.client.AllowWriting(time.Time{})
+		x.end = time.Now()
 	}
-	x.end = time.Now()
 	x.countResponse(x.end)
 	if x.config.AccessLog != nil {
 		x.logAccess()

@@ -25,7 +25,7 @@ func (x *Exchange) tunnel() fault.Fault {
 	client.Out.Fields(fields)
 	client.Out.EndHead(http1.UntilClose)
 	x.status = http.StatusSwitchingProtocols
-	x.countResponse(time.Now())
+	x.countResponse(x.answered(http1.UntilClose))
 	x.watch.tunnelling(x.route.Timeouts.Tunnel)
 
 	done := make(chan struct{})

@@ -105,11 +105,11 @@ func (w *watchdog) requestSent(timeout time.Duration) {
 }
 
 // responding starts the relay of the final response.
-func (w *watchdog) responding(stall time.Duration) {
+func (w *watchdog) responding(now time.Time, stall time.Duration) {
 	w.mu.Lock()
 	w.answered.Store(true)
 	w.mu.Unlock()
-	w.allow(time.Now(), stall)
+	w.allow(now, stall)
 }
 
 // tunnelling is responding for a connection that has switched protocols.
@@ -118,7 +118,7 @@ func (w *watchdog) tunnelling(idle time.Duration) {
 	w.tunnel = true
 	w.hungUp.Store(false)
 	w.mu.Unlock()
-	w.responding(idle)
+	w.responding(time.Now(), idle)
 }
 
 // hangup notes that the client has closed at least its sending side.

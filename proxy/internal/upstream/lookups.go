@@ -6,8 +6,11 @@ import (
 	"slices"
 	"time"
 
+	"kwise/balancer"
 	"kwise/proxy/internal/discovery"
 )
+
+const discoveryFailing balancer.Kind = "discovery_failing"
 
 // lookUp returns the discovered backends to use from now on. With an error, the
 // present ones stand in for those that could not be found.
@@ -56,6 +59,14 @@ func (p *Pool) noteLookup(found []discovery.Target, err error) {
 		}
 	case name != "" && (wasFailing || !slices.Equal(found, p.discovered)):
 		log.Info("backends discovered")
+	}
+	// One lost lookup among good ones is not worth anybody's attention.
+	if err == nil {
+		p.balancer.Withdraw(discoveryFailing)
+	} else if wasFailing || len(found) == 0 {
+		p.balancer.Raise(balancer.Finding{Kind: discoveryFailing, Summary: fmt.Sprintf(
+			"Lookups of %s fail (%.200s), so the pool keeps the %d backends that it last found, and misses any change. "+
+				"Check the name and the DNS server.", name, err, len(found))})
 	}
 	p.discovered, p.lookedUpAt = found, time.Now()
 }
