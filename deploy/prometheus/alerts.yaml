@@ -29,15 +29,56 @@ groups:
           summary: Backend {{ $labels.backend }} of pool {{ $labels.pool }} is down, as seen from {{ $labels.instance }}.
           description: Its keys go to the other backends until it recovers.
 
+      # Without probes the last backend is never taken out, so the states alone
+      # do not show a dead pool. They do serve for releases without findings.
       - alert: KwisePoolDown
         expr: >-
-          kwise_pool_backends unless
-          sum without (backend, state) (kwise_backend_state{state=~"up|slow_start"}) > 0
+          max without (kind, severity, backend) (kwise_finding{kind="pool_down"}) or
+          (kwise_pool_backends unless sum without (backend, state) (kwise_backend_state{state=~"up|slow_start"}) > 0)
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: Pool {{ $labels.pool }} on {{ $labels.instance }} has no backend in service.
-          description: Every backend is down or draining, or discovery has found none.
+          summary: Pool {{ $labels.pool }} on {{ $labels.instance }} is down.
+          description: No backend is in service, or nearly every request fails. "kwise stats" says which.
+
+      # The second condition keeps a few failures in a quiet hour from paging.
+      - alert: KwiseErrors
+        expr: >-
+          sum without (class) (rate(kwise_responses_total{class="5xx"}[5m]))
+          / sum without (class) (rate(kwise_responses_total[5m])) > 0.05
+          and sum without (class) (increase(kwise_responses_total{class="5xx"}[5m])) >= 10
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Pool {{ $labels.pool }} on {{ $labels.instance }} answers {{ $value | humanizePercentage }} of its requests with a 5xx.
+          description: '"kwise stats" says whether one backend is to blame.'
+
+      - alert: KwiseBackendFailing
+        expr: max without (kind, severity) (max_over_time(kwise_finding{kind="backend_failing"}[1m]))
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: Backend {{ $labels.backend }} of pool {{ $labels.pool }} fails far more than the others, as seen from {{ $labels.instance }}.
+          description: It still gets its keys. Check its logs, or take it out with "kwise drain".
+
+      - alert: KwiseBackendSlow
+        expr: max without (kind, severity) (max_over_time(kwise_finding{kind="backend_slow"}[1m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Backend {{ $labels.backend }} of pool {{ $labels.pool }} is far slower than the others, as seen from {{ $labels.instance }}.
+          description: It still gets its keys. Check its machine, or take it out with "kwise drain".
+
+      # Every kind of finding that has no rule of its own.
+      - alert: KwiseFinding
+        expr: >-
+          max without (severity, backend) (max_over_time(
+          kwise_finding{kind!~"pool_down|errors|backend_(down|failing|slow)|breach|reload_failed|discovery_failing"}[2m]))
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Pool {{ $labels.pool }} on {{ $labels.instance }} has the finding {{ $labels.kind }}.
+          description: '"kwise stats" says how much, and what to do.'
 
       - alert: KwiseReloadFailed
         expr: kwise_config_last_reload_successful == 0

@@ -70,12 +70,93 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a, pool: web}
             exp_annotations:
-              summary: Pool web on a has no backend in service.
-              description: Every backend is down or draining, or discovery has found none.
+              summary: Pool web on a is down.
+              description: No backend is in service, or nearly every request fails. "kwise stats" says which.
           - exp_labels: {severity: critical, instance: a, pool: empty}
             exp_annotations:
-              summary: Pool empty on a has no backend in service.
-              description: Every backend is down or draining, or discovery has found none.
+              summary: Pool empty on a is down.
+              description: No backend is in service, or nearly every request fails. "kwise stats" says which.
+
+  - name: a dead pool whose last backend is still up fires once, and clears
+    interval: 1m
+    input_series:
+      - {series: 'kwise_pool_backends{instance="a",pool="web"}', values: 1x6}
+      - {series: 'kwise_backend_state{instance="a",pool="web",backend="x",state="up"}', values: 1 1 1 0 1 1 1}
+      - {series: 'kwise_finding{instance="a",pool="web",kind="pool_down",severity="critical"}', values: 1x3 stale}
+    alert_rule_test:
+      - {alertname: KwisePoolDown, eval_time: 0m}
+      - &down
+        alertname: KwisePoolDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, pool: web}
+            exp_annotations:
+              summary: Pool web on a is down.
+              description: No backend is in service, or nearly every request fails. "kwise stats" says which.
+      - {<<: *down, eval_time: 3m}
+      - {alertname: KwisePoolDown, eval_time: 5m}
+
+  - name: many errors fire and clear, but not a small share, a quiet pool or an idle one
+    interval: 1m
+    input_series:
+      - {series: 'kwise_responses_total{instance="a",pool="web",class="2xx"}', values: 0+300x20}
+      - {series: 'kwise_responses_total{instance="a",pool="web",class="5xx"}', values: 0+100x10 1000x9}
+      - {series: 'kwise_responses_total{instance="a",pool="api",class="2xx"}', values: 0+5000x20}
+      - {series: 'kwise_responses_total{instance="a",pool="api",class="5xx"}', values: 0+100x20}
+      - {series: 'kwise_responses_total{instance="a",pool="quiet",class="2xx"}', values: 0+3x20}
+      - {series: 'kwise_responses_total{instance="a",pool="quiet",class="5xx"}', values: 0+1x20}
+      - {series: 'kwise_responses_total{instance="a",pool="idle",class="5xx"}', values: 50x20}
+    alert_rule_test:
+      - {alertname: KwiseErrors, eval_time: 4m}
+      - alertname: KwiseErrors
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, pool: web}
+            exp_annotations:
+              summary: Pool web on a answers 25% of its requests with a 5xx.
+              description: '"kwise stats" says whether one backend is to blame.'
+      - {alertname: KwiseErrors, eval_time: 16m}
+
+  - name: a failing backend fires through a change of severity and clears, but not a blip
+    interval: 1m
+    input_series:
+      - {series: 'kwise_finding{instance="a",pool="web",kind="backend_failing",backend="x",severity="warning"}', values: 1x1 stale}
+      - {series: 'kwise_finding{instance="a",pool="web",kind="backend_failing",backend="x",severity="critical"}', values: _x2 1x3 stale}
+      - {series: 'kwise_finding{instance="a",pool="web",kind="backend_failing",backend="blip",severity="critical"}', values: _x2 1 stale}
+    alert_rule_test:
+      - {alertname: KwiseBackendFailing, eval_time: 2m}
+      - alertname: KwiseBackendFailing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: web, backend: x}
+            exp_annotations:
+              summary: Backend x of pool web fails far more than the others, as seen from a.
+              description: It still gets its keys. Check its logs, or take it out with "kwise drain".
+      - {alertname: KwiseBackendFailing, eval_time: 8m}
+
+  - name: a slow backend has its own alert, and uneven load fires while it moves between backends
+    interval: 1m
+    input_series:
+      - {series: 'kwise_finding{instance="a",pool="web",kind="backend_slow",backend="x",severity="warning"}', values: 1x20}
+      - {series: 'kwise_finding{instance="a",pool="web",kind="uneven",backend="x",severity="warning"}', values: 1x7 stale}
+      - {series: 'kwise_finding{instance="a",pool="web",kind="uneven",backend="y",severity="warning"}', values: _x8 1x12}
+    alert_rule_test:
+      - {alertname: KwiseBackendSlow, eval_time: 9m}
+      - alertname: KwiseBackendSlow
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: web, backend: x}
+            exp_annotations:
+              summary: Backend x of pool web is far slower than the others, as seen from a.
+              description: It still gets its keys. Check its machine, or take it out with "kwise drain".
+      - {alertname: KwiseFinding, eval_time: 14m}
+      - alertname: KwiseFinding
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: web, kind: uneven}
+            exp_annotations:
+              summary: Pool web on a has the finding uneven.
+              description: '"kwise stats" says how much, and what to do.'
 
   - name: a failed reload fires until a good one
     interval: 1m

@@ -23,6 +23,7 @@ const maxScrapes = 8
 
 var (
 	verdicts = []stats.Verdict{stats.Balanced, stats.HotKeys, stats.Breach}
+	statuses = []balancer.Status{balancer.StatusOK, balancer.StatusWarning, balancer.StatusCritical}
 	states   = []balancer.State{balancer.StateUp, balancer.StateSlowStart, balancer.StateEjected, balancer.StateDown, balancer.StateDraining}
 )
 
@@ -66,6 +67,7 @@ func (c *collector) Collect(ch chan<- prometheus.Metric) {
 		name, report := pool.Name(), pool.Report()
 		out := out.with("pool", name)
 		collectTraffic(out, counters.Pools[name])
+		collectStatus(out, report.Assessment)
 		collectPool(out, report)
 		collectWindow(out.with("window", "current"), report.Current)
 		if n := len(report.History); n > 0 {
@@ -114,6 +116,26 @@ func collectTraffic(out series, c proxy.PoolCounters) {
 	}
 }
 
+func collectStatus(out series, a balancer.Assessment) {
+	for _, status := range statuses {
+		out.with("status", string(status)).flag("pool_status", "1 for the pool's status, 0 for the others.", a.Status == status)
+	}
+	for _, f := range a.Findings {
+		out.with("kind", string(f.Kind)).with("severity", string(f.Severity)).with("backend", f.Backend).
+			gauge("finding", "1 while the finding stands.", 1)
+	}
+}
+
+func collectOutcomes(out series, o stats.Outcomes) {
+	out.counter("backend_attempts_total", "Attempts that ended on the backend, refused connections included.", o.Attempts)
+	out.counter("backend_failed_attempts_total", "Attempts that got a 5xx, or by the backend's fault no complete response.", o.Failed)
+	for i, n := range o.Statuses.Classes() {
+		out.with("class", strconv.Itoa(i+1)+"xx").counter("backend_responses_total", "The backend's responses, by status class.", n)
+	}
+	out.counter("backend_response_bytes_total", "Bytes of the backend's response bodies.", o.Bytes)
+	out.sum("backend_busy_seconds_total", "Time from the start to the end of each attempt on the backend.", o.BusySeconds)
+}
+
 func collectPool(out series, r balancer.Report) {
 	out.with("family", r.Family).with("independence", strconv.Itoa(r.Independence)).with("placement", string(r.Placement)).
 		gauge("pool_info", "Always 1; the labels name the pool's hash.", 1)
@@ -139,6 +161,7 @@ func collectPool(out series, r balancer.Report) {
 		out.counter("backend_hashed_requests_total", "Requests whose home was the backend.", b.HashedTotal)
 		out.counter("backend_served_requests_total", "Requests sent to the backend.", b.ServedTotal)
 		out.counter("backend_pinned_requests_total", "Requests whose key is pinned to the backend.", b.PinnedTotal)
+		collectOutcomes(out, b.Totals)
 	}
 }
 
@@ -167,6 +190,11 @@ func collectWindow(out series, w stats.Window) {
 		out.gauge("window_backend_hashed_requests", "Requests in the window whose home was the backend.", float64(b.Hashed))
 		out.gauge("window_backend_expected_requests", "The backend's share of the window's requests.", b.Expected)
 		out.gauge("window_backend_limit_requests", "The backend's lowest limit; hashed load above it is a breach.", b.Limit)
+		for percentile, seconds := range map[string]float64{"50": b.Latency.P50, "99": b.Latency.P99} {
+			if seconds > 0 {
+				out.with("percentile", percentile).gauge("window_backend_latency_seconds", "The wait for the head of the backend's responses.", seconds)
+			}
+		}
 	}
 }
 
@@ -218,8 +246,10 @@ func (s series) instant(name, help string, t time.Time) {
 	s.gauge(name, help, float64(t.UnixMilli())/1000)
 }
 
-func (s series) counter(name, help string, n uint64) {
-	s.send(prometheus.NewConstMetric(s.desc(name, help), prometheus.CounterValue, float64(n), s.values...))
+func (s series) counter(name, help string, n uint64) { s.sum(name, help, float64(n)) }
+
+func (s series) sum(name, help string, value float64) {
+	s.send(prometheus.NewConstMetric(s.desc(name, help), prometheus.CounterValue, value, s.values...))
 }
 
 func (s series) counters(name, help, label string, counts map[string]uint64) {

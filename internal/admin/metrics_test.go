@@ -110,10 +110,13 @@ func TestMetricsShowFailures(t *testing.T) {
 	r.admin.Reloaded(errors.New("bad"))
 	testkit.Eventually(t, "a lookup to fail", func() bool { return r.scrape()[`discovery_failures_total{pool="web"}`] > 0 })
 	r.wantSamples(map[string]float64{
-		`backend_state{backend="b1",pool="web",state="down"}`: 1,
-		`backend_state{backend="b1",pool="web",state="up"}`:   0,
-		`discovery_last_lookup_successful{pool="web"}`:        0,
-		`config_last_reload_successful`:                       0,
+		`backend_state{backend="b1",pool="web",state="down"}`:                     1,
+		`backend_state{backend="b1",pool="web",state="up"}`:                       0,
+		`discovery_last_lookup_successful{pool="web"}`:                            0,
+		`config_last_reload_successful`:                                           0,
+		`pool_status{pool="web",status="warning"}`:                                1,
+		`pool_status{pool="web",status="ok"}`:                                     0,
+		`finding{backend="b1",kind="backend_down",pool="web",severity="warning"}`: 1,
 	})
 	r.admin.Reloaded(nil)
 	r.wantSamples(map[string]float64{
@@ -128,6 +131,7 @@ func TestMetricsAreDocumentedConventionalAndFreeOfKeys(t *testing.T) {
 	key := []byte("s3cr3t")
 	r.send(key, key, key)
 	r.web().Reseed()
+	r.web().SetHealthy("b1", false)
 	page := r.ask("GET /metrics", "").body
 	if strings.Contains(page, string(key)) || strings.Contains(page, r.web().Explain(key).Fingerprint) {
 		t.Error("the metrics name a key")

@@ -95,7 +95,9 @@ func alertSelectors(t *testing.T) (selectors []string) {
 		Groups []struct{ Rules []struct{ Expr string } }
 	}](t, "prometheus/alerts.yaml")
 	for _, rule := range rules.Groups[0].Rules {
-		selectors = append(selectors, regexp.MustCompile(`kwise_\w+(\{.*?\})?`).FindAllString(rule.Expr, -1)...)
+		// A finding has a series only while it stands, so its kind is left out.
+		expr := regexp.MustCompile(`(kwise_finding)\{.*?\}`).ReplaceAllString(rule.Expr, "$1")
+		selectors = append(selectors, regexp.MustCompile(`kwise_\w+(\{.*?\})?`).FindAllString(expr, -1)...)
 	}
 	return selectors
 }
@@ -112,7 +114,12 @@ func hasData(t *testing.T, prometheus, query string) bool {
 	if err := json.Unmarshal([]byte(body), &answer); status != http.StatusOK || err != nil {
 		t.Fatalf("%s: got %d %s", query, status, body)
 	}
-	return len(answer.Data.Result) > 0 && string(answer.Data.Result[0].Value[1]) != `"NaN"`
+	for _, result := range answer.Data.Result {
+		if string(result.Value[1]) != `"NaN"` {
+			return true
+		}
+	}
+	return false
 }
 
 func TestAlertRules(t *testing.T) {
@@ -163,6 +170,9 @@ scrape_configs: [{job_name: kwise, static_configs: [{targets: [%q]}]}]
 	queries := slices.Concat(dashboard, selectors)
 	for _, alert := range []string{"KwiseBackendDown", "KwiseReloadFailed", "KwiseDiscoveryFailing"} {
 		queries = append(queries, `ALERTS{alertname="`+alert+`"}`)
+	}
+	for _, kind := range []string{"backend_down", "reload_failed", "discovery_failing"} {
+		queries = append(queries, `kwise_finding{kind="`+kind+`"}`)
 	}
 	for _, query := range queries {
 		testkit.Eventually(t, "data from "+query, func() bool {
