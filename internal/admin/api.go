@@ -32,6 +32,9 @@ type Stats struct {
 type tallies struct {
 	Process
 	Pools map[string][]stats.Tally `json:"pools"`
+
+	// Opinions is by pool too. Older releases send none.
+	Opinions map[string]balancer.Opinion `json:"opinions"`
 }
 
 // Explanation is the answer of /explain. It does not repeat the key.

@@ -46,6 +46,7 @@ func TestDashboard(t *testing.T) {
 
 	for name, part := range map[string]func(*testing.T, tab){
 		"figures match stats":        figuresMatchStats,
+		"the worst pool leads":       theWorstPoolLeads,
 		"markup is text":             markupIsText,
 		"200 backends fit a phone":   manyBackendsFitAPhone,
 		"token and keyboard":         tokenAndKeyboard,
@@ -111,10 +112,12 @@ func (b tab) wantWindow(w stats.Window) {
 	b.await("#summary", w.Summary)
 	b.wantNumbers("#requests, #distinct, #maximum", float64(w.Requests), float64(w.DistinctKeys), float64(w.MaxLoad))
 	b.wantNumbers("#variance, #variance-note", w.Variance, w.ExpectedVariance)
-	b.wantNumbers("#bounds tr:not(:first-child) td:nth-child(2)", w.Bounds.Chebyshev.Limit, w.Bounds.Moment.Limit)
+	b.wantNumbers("#bounds tr:nth-child(4) td:nth-child(n+3)", w.Bounds.Chebyshev.LimitOne, w.Bounds.Moment.LimitOne)
+	b.wantNumbers("#bounds tr:last-child td:nth-child(n+3)", w.Bounds.Chebyshev.Limit, w.Bounds.Moment.Limit)
+	b.wantNumbers("#bounds tr:is(:nth-child(2), :nth-child(3)) td:nth-child(2)", 50, 100*w.Bounds.Markov.TailOne)
 	b.wantNumbers("[data-level=moment] .strong, [data-level=maximum] .strong, [data-level=mean] .strong",
 		w.Bounds.Moment.Limit, float64(w.MaxLoad), w.Backends[0].Expected)
-	b.await("[data-level=markov]", "vacuous")
+	b.await("[data-level=markov]", "none")
 	b.await("#hot-keys td", fmt.Sprintf("%s|%s|%d", w.HotKeys[0].Fingerprint, w.HotKeys[0].Backend, w.HotKeys[0].Requests))
 
 	// Bars and rules are measured against the line of the maximum.
@@ -154,7 +157,7 @@ func figuresMatchStats(t *testing.T, b tab) {
 	b.wantWindow(report.Current)
 	b.await("#health, #health-note", "2 of 3|1 draining")
 	b.await("#hash", report.Seed.Fingerprint)
-	b.await("#reseed-note", report.Seed.NextReseed.Local().Format(time.TimeOnly))
+	b.await("#reseed", report.Seed.NextReseed.Local().Format(time.TimeOnly))
 	if points, reseeds := b.texts("#history-chart .point"), b.texts("#history-chart .reseed"); len(points) != 1 || len(reseeds) != 1 {
 		t.Errorf("the history has %d points and %d reseeds, want one of each", len(points), len(reseeds))
 	}
@@ -174,6 +177,36 @@ func figuresMatchStats(t *testing.T, b tab) {
 	b.await("#problem:not([hidden])", "No report from kwise")
 }
 
+func theWorstPoolLeads(t *testing.T, b tab) {
+	r := newRig(t, withSecondPool)
+	api := r.proxy.Pools()[0]
+	b.do(chromedp.EmulateViewport(1280, 900), chromedp.Navigate("http://"+r.host))
+	b.await("#headline, #finding", "No problem seen so far|No request has been answered yet in api, web.")
+
+	r.web().SetHealthy("b1", false)
+	b.await("#status-name, #headline, #pool-name", "Warning|Pool web: b1 is down|web")
+	b.await("#pools label", "apiOK, idle|webb1 is down")
+
+	// A pool that was chosen stays on show, under the worst finding of all.
+	b.do(chromedp.Click(chromedp.CSS("#pools label:last-child")))
+	api.Raise(balancer.Finding{Kind: "on_fire", Severity: balancer.StatusCritical, Summary: markup})
+	b.await("#status-name, #headline, #finding, #pool-name", "Critical|Pool api: On fire|"+markup+"|web")
+	b.await("#findings li", "b1 is down. ")
+	b.await("title", "(critical) web")
+	if bottom := evaluate[float64](b, `document.querySelector("#bounds").getBoundingClientRect().bottom`); bottom > 900 {
+		t.Errorf("the bounds end %v pixels down, off the first screen", bottom)
+	}
+
+	api.Withdraw("on_fire")
+	r.web().SetHealthy("b1", true)
+	b.await("#status-name", "OK")
+	r.stop()
+	b.await("#problem:not([hidden])", "No report from kwise")
+	if evaluate[bool](b, `document.querySelector("#status").checkVisibility()`) {
+		t.Error("the page still says OK with kwise gone")
+	}
+}
+
 func markupIsText(t *testing.T, b tab) {
 	r := newRig(t, func(s *setup) {
 		s.resize(1)
@@ -186,7 +219,7 @@ func markupIsText(t *testing.T, b tab) {
 	b.await("#hot-keys td:first-child", markup)
 	b.await("#hot-keys td:first-child", `a\u{202e}b`)
 	b.await("#backends td:first-child", "<b>"+markup)
-	b.await("#reseed-note", "Rollover: ")
+	b.await("#reseed", "Rollover: ")
 	b.do(chromedp.SendKeys(chromedp.CSS("#key"), markup+kb.Enter))
 	b.await("#explanation", r.web().Explain([]byte(markup)).Fingerprint)
 	if made, title := b.texts("main img, main b"), b.texts("title"); len(made) > 0 || title[0] != "web · kwise" {
@@ -217,10 +250,10 @@ func tokenAndKeyboard(t *testing.T, b tab) {
 	b.do(chromedp.KeyEvent(testToken + kb.Enter))
 	b.await("title", "api")
 
-	// Signing in leaves the focus on the first control, and Tab reaches the rest.
+	// Signing in leaves the focus on the pools, and Tab reaches the rest.
 	b.do(chromedp.KeyEvent(kb.ArrowDown))
 	b.await("title", "web")
-	b.do(chromedp.KeyEvent(kb.Tab + kb.Tab + kb.Enter))
+	b.do(chromedp.KeyEvent(kb.Tab + kb.Enter))
 	b.await("#requests", "3")
 	b.do(chromedp.KeyEvent(strings.Repeat(kb.Tab, 5) + "k" + kb.Enter))
 	b.await("#explanation", r.web().Explain([]byte("k")).Fingerprint)

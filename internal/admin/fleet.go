@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"kwise/balancer"
 	"kwise/stats"
 )
 
@@ -18,9 +19,19 @@ type Fleet []*Client
 
 // FleetStats is the report on a fleet.
 type FleetStats struct {
-	Pools    map[string]stats.Fleet `json:"pools"`
-	Replicas []Replica              `json:"replicas"`
+	Pools    map[string]FleetPool `json:"pools"`
+	Replicas []Replica            `json:"replicas"`
 }
+
+// FleetPool is the report on one pool of a fleet. Its status is empty if every
+// replica is of a release that reports none.
+type FleetPool struct {
+	balancer.Assessment
+	stats.Fleet
+}
+
+// kindReplica is the finding that a fleet's report leaves a replica out.
+const kindReplica balancer.Kind = "replica"
 
 // Replica is one address of a fleet. It has either an Error or the rest.
 type Replica struct {
@@ -31,6 +42,9 @@ type Replica struct {
 	// ClockOffset is the least by which its clock can be ahead of the caller's,
 	// in seconds: 0 unless the difference shows beyond the request's own time.
 	ClockOffset float64 `json:"clock_offset_seconds"`
+
+	// NoStatus marks a release that reports no findings, failures or latency.
+	NoStatus bool `json:"no_status,omitempty"`
 }
 
 // Stats merges the replicas' windows, for one pool or for all if pool is empty.
@@ -40,7 +54,7 @@ func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
 	replies := askAll(f, func(_ int, c *Client) (tallies, error) {
 		return call[tallies](ctx, c, http.MethodGet, "tallies", url.Values{"pool": {pool}})
 	})
-	result := FleetStats{Pools: map[string]stats.Fleet{}}
+	result := FleetStats{Pools: map[string]FleetPool{}}
 	if err := distinct(f, func(i int) string { return replies[i].value.Instance }); err != nil {
 		return result, err
 	}
@@ -52,6 +66,7 @@ func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
 			replica.Error = reason(r.err)
 		} else {
 			replica.Version, replica.ClockOffset = r.value.Version, r.offset(r.value.Time).Seconds()
+			replica.NoStatus = r.value.Opinions == nil
 			for name, windows := range r.value.Pools {
 				byPool[name] = append(byPool[name], stats.Replica{Name: replica.Address, Tallies: windows})
 			}
@@ -67,15 +82,39 @@ func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
 		if err != nil {
 			return result, fmt.Errorf("pool %s: %w", name, err)
 		}
+		opinions := map[string]balancer.Opinion{}
 		for i, r := range replies {
+			if opinion, has := r.value.Opinions[name]; has && r.err == nil {
+				opinions[f[i].address] = opinion
+			}
 			if _, has := r.value.Pools[name]; r.err == nil && !has {
 				merged.Disagreements = append(merged.Disagreements,
 					stats.Disagreement{Replica: f[i].address, On: "pool", Detail: "it has no pool of this name"})
 			}
 		}
-		result.Pools[name] = merged
+		assessment := balancer.AssessFleet(merged, opinions)
+		if missing := leftOut(result.Replicas, merged); len(missing) > 0 {
+			assessment = balancer.NewAssessment(append(assessment.Findings, missing...)...)
+		}
+		result.Pools[name] = FleetPool{assessment, merged}
 	}
 	return result, nil
+}
+
+// leftOut makes a finding of each replica whose traffic a merged report lacks.
+func leftOut(replicas []Replica, merged stats.Fleet) (findings []balancer.Finding) {
+	add := func(format string, args ...any) {
+		findings = append(findings, balancer.Finding{Kind: kindReplica, Severity: balancer.StatusWarning, Summary: fmt.Sprintf(format, args...)})
+	}
+	for _, r := range replicas {
+		if r.Error != "" {
+			add("Replica %s gave no report, so its state is unknown. Check that it runs.", r.Address)
+		}
+	}
+	for _, d := range merged.Disagreements {
+		add("Replica %s is left out of the figures, as it disagrees on %s: %s.", d.Replica, d.On, d.Detail)
+	}
+	return findings
 }
 
 // reply is one replica's answer, and when the caller waited for it.

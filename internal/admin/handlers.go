@@ -40,11 +40,11 @@ func (s *Server) tallies(r *http.Request) (tallies, *StatusError) {
 	if refused != nil {
 		return tallies{}, refused
 	}
-	byPool := make(map[string][]stats.Tally, len(pools))
+	byPool, opinions := make(map[string][]stats.Tally, len(pools)), make(map[string]balancer.Opinion, len(pools))
 	for _, pool := range pools {
-		byPool[pool.Name()] = pool.Tallies()
+		byPool[pool.Name()], opinions[pool.Name()] = pool.Tallies(), pool.Opinion()
 	}
-	return tallies{Process: s.process(), Pools: byPool}, nil
+	return tallies{Process: s.process(), Pools: byPool, Opinions: opinions}, nil
 }
 
 func (s *Server) explain(r *http.Request) (Explanation, *StatusError) {

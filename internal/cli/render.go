@@ -53,10 +53,11 @@ func renderWindow(w io.Writer, win stats.Window) {
 	fmt.Fprintln(w)
 	if i := slices.IndexFunc(win.Backends, func(b stats.Backend) bool { return b.Name == win.MaxBackend }); i >= 0 {
 		top := win.Backends[i]
-		renderField(w, "Maximum", fmt.Sprintf("%s on %s, %.2f times its mean of %s",
+		renderField(w, "Maximum", fmt.Sprintf("%s hashed to %s, %.2f times its mean of %s",
 			renderCount(win.MaxLoad), top.Name, overMean(top), renderCount(top.Expected)))
 	}
-	renderField(w, "Variance", fmt.Sprintf("%s observed, %s expected", renderCount(win.Variance), renderCount(win.ExpectedVariance)))
+	renderField(w, "Variance", fmt.Sprintf("%s observed, %s expected by chance (the spread of the loads)",
+		renderCount(win.Variance), renderCount(win.ExpectedVariance)))
 	renderDiversions(w, win.Diverted)
 	renderHotKeys(w, win)
 	fmt.Fprintln(w)
@@ -98,22 +99,33 @@ func renderBar(b stats.Backend, full float64) string {
 	return string(cells)
 }
 
+// renderBounds prints each bound for one given backend, and for any.
 func renderBounds(w io.Writer, win stats.Window) {
-	rows := [][]string{{"Bound", "Limit at " + renderPercent(win.Risk) + " risk", "Chance of a maximum this high"}}
-	add := func(name string, b stats.Bound) {
-		// Rounded down, so that any load above the figure is above the limit.
-		limit := renderCount(math.Floor(b.Limit))
-		if b.Vacuous {
-			limit = "vacuous"
+	chance := func(p float64) string {
+		if p <= 0 || p >= 0.995 { // an older release reports no TailTwice
+			return "-"
 		}
-		rows = append(rows, []string{name, limit, "at most " + renderPercent(b.Tail)})
+		return fmt.Sprintf("≤ %.2g%%", 100*max(p, 1e-5))
 	}
-	add("Markov", win.Bounds.Markov)
-	add("Chebyshev", win.Bounds.Chebyshev)
+	limit := func(load float64) string {
+		if load >= float64(win.Requests) {
+			return "-"
+		}
+		// Rounded down, so that any load above the figure is above the limit.
+		return renderCount(math.Floor(load))
+	}
+	rows := [][]string{{"Bound (from)", "One: 2×mean", "maximum", "limit", "Any: maximum", "limit"}}
+	add := func(name string, b stats.Bound) {
+		rows = append(rows, []string{name, chance(b.TailTwice), chance(b.TailOne), limit(b.LimitOne), chance(b.Tail), limit(b.Limit)})
+	}
+	add("Markov (mean)", win.Bounds.Markov)
+	add("Chebyshev (variance)", win.Bounds.Chebyshev)
 	if m := win.Bounds.Moment; m != nil {
-		add(fmt.Sprintf("Moment %d", m.Order), *m)
+		add(fmt.Sprintf("Moment %d (powers)", m.Order), *m)
 	}
-	renderTable(w, "lrl", rows)
+	renderTable(w, "lrrrrr", rows)
+	fmt.Fprintf(w, "The chance that one given backend, or any, gets twice its mean or the maximum,\n"+
+		"and the load that it passes with chance ≤ %s. At -, the bound cannot say.\n", renderPercent(win.Risk))
 }
 
 func renderDiversions(w io.Writer, diverted map[string]uint64) {

@@ -26,8 +26,8 @@ func TestRenderWindow(t *testing.T) {
 			{Name: "b\x1b", Expected: 1200, Limit: 1800, Hashed: 900, Served: 1000},
 		},
 		Bounds: stats.Bounds{
-			Markov:    stats.Bound{Tail: 1, Limit: 2400, Vacuous: true},
-			Chebyshev: stats.Bound{Tail: 0.2, Limit: 1800.9},
+			Markov:    stats.Bound{TailTwice: 0.5, TailOne: 0.8, LimitOne: 2400, Tail: 1, Limit: 2400, Vacuous: true},
+			Chebyshev: stats.Bound{TailTwice: 1e-9, TailOne: 0.1, LimitOne: 1620, Tail: 0.2, Limit: 1800.9},
 		},
 		HotKeys:  []stats.HotKey{{Key: "k\n\x1b[2J", Backend: "a", Requests: 600}, {Fingerprint: "00ff", Backend: "a", Requests: 24}},
 		Diverted: map[string]uint64{"down": 0, "load_cap": 100},
@@ -40,15 +40,17 @@ Backend  Hashed  Served  /mean  ┊ mean  ┃ limit
 a         1,500   1,400   1.25  ████████████████████████┊█████      ┃
 b\x1b       900   1,000   0.75  ██████████████████      ┊           ┃
 
-Maximum   1,500 on a, 1.25 times its mean of 1,200
-Variance  90,000 observed, 12.3 expected
+Maximum   1,500 hashed to a, 1.25 times its mean of 1,200
+Variance  90,000 observed, 12.3 expected by chance (the spread of the loads)
 Diverted  100 (load_cap)
 Hot keys  "k\n\x1b[2J" on a, 25% of requests
           00ff on a, 1% of requests
 
-Bound      Limit at 5% risk  Chance of a maximum this high
-Markov              vacuous  at most 100%
-Chebyshev             1,800  at most 20%
+Bound (from)          One: 2×mean  maximum  limit  Any: maximum  limit
+Markov (mean)               ≤ 50%    ≤ 80%      -             -      -
+Chebyshev (variance)     ≤ 0.001%    ≤ 10%  1,620         ≤ 20%  1,800
+The chance that one given backend, or any, gets twice its mean or the maximum,
+and the load that it passes with chance ≤ 5%. At -, the bound cannot say.
 
 Verdict   hot_keys: Keys repeat.
 `

@@ -5,12 +5,15 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"kwise/balancer"
 	"kwise/internal/admin"
 	"kwise/internal/config"
 	"kwise/internal/spool"
@@ -19,6 +22,8 @@ import (
 
 // adminDeadline bounds the wait for admin requests once the proxy has stopped.
 const adminDeadline = 2 * time.Second
+
+const reloadFailed balancer.Kind = "reload_failed"
 
 // service is a proxy and its admin server, running in this process.
 type service struct {
@@ -134,8 +139,13 @@ func (s *service) reload() error {
 	}
 	if err != nil {
 		s.log.Error("reload failed; the previous config stays in force", "error", err)
+		first, _, _ := strings.Cut(err.Error(), "\n")
+		s.proxy.Raise(balancer.Finding{Kind: reloadFailed, Summary: fmt.Sprintf(
+			"The last reload failed (%.300s). The previous config still serves, but a restart may fail. "+
+				`Mend the file until "kwise check" passes, and reload.`, first)})
 		return err
 	}
+	s.proxy.Withdraw(reloadFailed)
 	s.log.Info("reloaded")
 	return nil
 }

@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -24,21 +26,23 @@ const sliverLength = 3 * time.Second
 
 type statsCommand struct {
 	adminFlags
-	last bool
+	last, check bool
 }
 
 func newStatsCommand() *cobra.Command {
 	var c statsCommand
 	cmd := &cobra.Command{
 		Use:   "stats",
-		Short: "Show how evenly a running kwise spreads its load",
-		Long: `Show each backend's load in the open window, with the variance, the maximum, the
-bounds and the verdict.
+		Short: "Show whether a running kwise's pools are all right, and their loads",
+		Long: `Show what is wrong with any pool, the worst first, and what to do about it. Then
+show each backend's load in the open window, with the variance, the maximum, the
+bounds and the verdict, and its failures and latency.
 
 With several admin addresses, the replicas' windows are merged into one report.
 A replica that cannot be reached, or disagrees with the rest, is named and left
 out, and the exit status is then 1.`,
 		Example: `  kwise stats
+  kwise stats --check
   kwise stats --pool web --last
   kwise stats --admin 10.0.0.1:9090,10.0.0.2:9090 --json`,
 		Args: flagsOnly,
@@ -57,6 +61,8 @@ out, and the exit status is then 1.`,
 	}
 	c.register(cmd, adminTimeout, "how long to wait for an answer")
 	cmd.Flags().BoolVar(&c.last, "last", false, "show the last closed window instead of the open one")
+	cmd.Flags().BoolVar(&c.check, "check", false, "show only the status, and exit with 1 unless that of every pool is ok")
+	cmd.MarkFlagsMutuallyExclusive("last", "check")
 	cmd.MarkFlagsMutuallyExclusive("last", "json")
 	return cmd
 }
@@ -66,14 +72,25 @@ func (c *statsCommand) showOne(ctx context.Context, w io.Writer, client *admin.C
 	if err != nil {
 		return err
 	}
-	if c.asJSON {
-		return printJSON(w, report)
-	}
-	for i, name := range slices.Sorted(maps.Keys(report.Pools)) {
-		if i > 0 {
-			fmt.Fprintln(w)
-		}
+	names, assessments := slices.Sorted(maps.Keys(report.Pools)), map[string]balancer.Assessment{}
+	var unused []string
+	for _, name := range names {
 		pool := report.Pools[name]
+		assessments[name] = pool.Assessment
+		if !slices.ContainsFunc(pool.Backends, func(b balancer.BackendReport) bool { return b.Totals.Attempts > 0 }) {
+			unused = append(unused, name)
+		}
+	}
+	if c.asJSON {
+		return cmp.Or(printJSON(w, report), c.checkStatus(assessments))
+	}
+	renderStatus(w, assessments, naming("no request has been answered yet in %s", unused))
+	if c.check {
+		return c.checkStatus(assessments)
+	}
+	for _, name := range names {
+		pool := report.Pools[name]
+		fmt.Fprintln(w)
 		renderField(w, "Pool", fmt.Sprintf("%s: %s hash, %d-wise, %s placement", name, pool.Family, pool.Independence, pool.Placement))
 		renderField(w, "Seed", describeSeed(pool.Seed, report.Time))
 		renderField(w, "Backends", describeHealth(pool.Backends))
@@ -87,24 +104,60 @@ func (c *statsCommand) showFleet(ctx context.Context, w io.Writer, fleet admin.F
 	if err != nil {
 		return err
 	}
+	assessments := map[string]balancer.Assessment{}
+	for name, pool := range report.Pools {
+		assessments[name] = pool.Assessment
+	}
+	trouble := errors.Join(fleetTrouble(report), c.checkStatus(assessments))
 	if c.asJSON {
-		if err := printJSON(w, report); err != nil {
-			return err
+		return cmp.Or(printJSON(w, report), trouble)
+	}
+	var older []string
+	for _, r := range report.Replicas {
+		if r.NoStatus {
+			older = append(older, r.Address)
 		}
-		return fleetTrouble(report)
+	}
+	caveat := naming("the older release on %s reports no failures or latency", older)
+	renderStatus(w, assessments, caveat)
+	if c.check {
+		return trouble
 	}
 	for _, name := range slices.Sorted(maps.Keys(report.Pools)) {
 		pool := report.Pools[name]
+		fmt.Fprintln(w)
 		renderField(w, "Pool", fmt.Sprintf("%s, merged from %d of %d replicas: %s", name, len(pool.Replicas), len(fleet), strings.Join(pool.Replicas, ", ")))
+		if caveat != "" {
+			renderField(w, "Note", caveat)
+		}
 		for _, r := range report.Replicas {
 			if offset := time.Duration(r.ClockOffset * float64(time.Second)); offset.Abs() >= noticeableSkew {
 				renderField(w, "Clock", fmt.Sprintf("%s is off by at least %s from this machine", r.Address, renderDuration(offset)))
 			}
 		}
 		c.showWindows(w, pool.Current, pool.History)
-		fmt.Fprintln(w)
 	}
-	return fleetTrouble(report)
+	return trouble
+}
+
+// naming puts a list of names into a sentence, and is empty without any.
+func naming(format string, names []string) string {
+	if len(names) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(format, renderList(names))
+}
+
+// checkStatus is the error of --check.
+func (c *statsCommand) checkStatus(pools map[string]balancer.Assessment) error {
+	names := notOK(pools)
+	if !c.check || len(names) == 0 {
+		return nil
+	}
+	for i, name := range names {
+		names[i] = fmt.Sprintf("%s (%s)", name, statusName(pools[name].Status))
+	}
+	return fmt.Errorf("the status is not ok in %s", renderList(names))
 }
 
 // fleetTrouble names the replicas that a report leaves out, if there are any.
@@ -155,6 +208,7 @@ func (c *statsCommand) showWindows(w io.Writer, current stats.Window, history []
 		}
 	}
 	renderWindow(w, current)
+	renderOutcomes(w, current.Backends)
 }
 
 // endsInBreachReseed reports whether the last window is only the moment between

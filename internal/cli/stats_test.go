@@ -2,6 +2,10 @@ package cli
 
 import (
 	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -28,6 +32,69 @@ func TestStatsChoosesAWindow(t *testing.T) {
 	expectCommand(t, stats+" --last", 0, "closed by reseed", "30 requests")
 	if web := commandJSON[admin.Stats](t, stats, 0).Pools["web"]; web.Current.Requests != 7 || web.History[0].Requests != 30 {
 		t.Errorf("got %+v", web)
+	}
+}
+
+func TestStatsCheck(t *testing.T) {
+	a := startAdminTarget(t, "")
+	check := "stats --check --admin " + a.address
+	expectCommand(t, check, 0, "OK No problem seen, but no request has been answered yet in")
+
+	a.web().SetHealthy("b", false)
+	expectCommand(t, check, 1, "WARNING web (backend_down): b is down", "the status is not ok in web (warning)")
+	expectCommand(t, "stats --admin "+a.address, 0, "WARNING web (backend_down)")
+	if web := commandJSON[admin.Stats](t, check, 1).Pools["web"]; web.Status != balancer.StatusWarning {
+		t.Errorf("got %+v", web.Assessment)
+	}
+}
+
+// older serves a replica's reports without what releases before findings lacked.
+func older(t *testing.T, address string) string {
+	added := regexp.MustCompile(`"(status|findings|opinions|latenc\w+|totals|attempts|failed|statuses|bytes|busy_seconds|tail_twice)":`)
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		resp, err := http.Get("http://" + address + r.URL.RequestURI())
+		if err != nil {
+			t.Error(err)
+			return
+		}
+		defer resp.Body.Close()
+		body, _ := io.ReadAll(resp.Body)
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = w.Write(added.ReplaceAll(body, []byte(`"unread":`)))
+	}))
+	t.Cleanup(server.Close)
+	return server.Listener.Addr().String()
+}
+
+func TestStatsDoesNotVouchForAnOlderRelease(t *testing.T) {
+	a, b := startAdminTarget(t, ""), startAdminTarget(t, "")
+	a.getMany(t, 10)
+	b.getMany(t, 10)
+	old := older(t, b.address)
+	expectCommand(t, "stats --admin "+old, 0, "UNKNOWN", "10 requests")
+	expectCommand(t, "stats --check --admin "+old, 1, "web (unknown)")
+	expectCommand(t, "stats --admin "+old+","+a.address, 0, "No problem seen, but the older release on "+old, "20 requests")
+	a.web().SetHealthy("b", false)
+	expectCommand(t, "stats --check --admin "+old+","+a.address, 1, "On replica "+a.address+": b is down")
+}
+
+func TestRenderStatusLeadsWithTheWorstOfAllPools(t *testing.T) {
+	reload := balancer.Finding{Kind: "reload_failed", Severity: balancer.StatusWarning, Summary: "Bad\x1b file."}
+	down := balancer.Finding{Kind: balancer.KindPoolDown, Severity: balancer.StatusCritical, Summary: "Dead."}
+	var out strings.Builder
+	renderStatus(&out, map[string]balancer.Assessment{
+		"api": balancer.NewAssessment(reload), "img": balancer.NewAssessment(), "web": balancer.NewAssessment(reload, down),
+	}, "")
+	const want = `CRITICAL  web (pool_down): Dead.
+WARNING   api, web (reload_failed): Bad\x1b file.
+
+Pool  Status    Findings
+api   warning   reload_failed
+img   ok
+web   critical  pool_down, reload_failed
+`
+	if out.String() != want {
+		t.Errorf("got\n%s\nwant\n%s", &out, want)
 	}
 }
 
@@ -95,7 +162,8 @@ func TestStatsMergesAFleetAndNamesTheRest(t *testing.T) {
 	c.web().Reseed()
 	d.stop()
 	expectCommand(t, stats, 1, "2 of 4 replicas", "20 requests", c.address+" disagrees on seed", "--align", d.address+" is unreachable")
-	if got := commandJSON[admin.FleetStats](t, stats, 1); got.Pools["web"].Current.Requests != 20 || got.Replicas[3].Error == "" {
+	if got := commandJSON[admin.FleetStats](t, stats, 1); got.Pools["web"].Current.Requests != 20 || got.Replicas[3].Error == "" ||
+		got.Pools["web"].Status != balancer.StatusWarning || len(got.Pools["web"].Findings) != 2 {
 		t.Errorf("got %+v", got)
 	}
 }

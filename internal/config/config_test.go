@@ -198,7 +198,7 @@ func TestEveryOptionHasAKey(t *testing.T) {
 			}
 		case reflect.Struct:
 			for field, value := range v.Fields() {
-				if field.IsExported() && field.Type != reflect.TypeFor[[]proxy.KeySource]() {
+				if field.IsExported() && field.Type != reflect.TypeFor[[]proxy.KeySource]() && field.Type != reflect.TypeFor[balancer.Caller]() {
 					walk(path+"."+field.Name, value)
 				}
 			}

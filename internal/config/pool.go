@@ -66,9 +66,10 @@ func decodePool(e entry, p *proxy.Pool) {
 			"cooldown":   positive(&b.Cooldown, parseDuration),
 		}),
 		"stats": section(b, keys{
-			"window":  positive(&b.Window, parseDuration),
-			"risk":    positive(&b.Risk, parseNumber),
-			"history": positive(&b.History, parseInt),
+			"window":       positive(&b.Window, parseDuration),
+			"risk":         positive(&b.Risk, parseNumber),
+			"history":      positive(&b.History, parseInt),
+			"uneven_above": positive(&b.UnevenAbove, parseNumber),
 		}),
 		"retry": section(&p.Retry, keys{
 			"attempts": positive(&p.Retry.Attempts, parseInt),

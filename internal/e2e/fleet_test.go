@@ -16,7 +16,7 @@ import (
 
 func (f fleet) merged() stats.Fleet {
 	f[0].t.Helper()
-	return decode[admin.FleetStats](f[0].t, f.succeed("stats", "--json")).Pools["web"]
+	return decode[admin.FleetStats](f[0].t, f.succeed("stats", "--json")).Pools["web"].Fleet
 }
 
 // refuse runs a command that must exit with 1, and returns its complaint.

@@ -3,12 +3,15 @@
 import { drawHistory, drawLoad, drawVariance } from "./charts.js";
 import { byId, clock, html, printable, setText } from "./dom.js";
 import { showExplanation, showPool, showWindow } from "./panels.js";
+import { showStatus, worstPool } from "./status.js";
+import { troubles } from "./windows.js";
 
 const pollMilliseconds = 1000;
 const timeoutMilliseconds = 15000;
 
 const view = {
   wanted: new URLSearchParams(location.hash.slice(1)).get("pool"),
+  pools: null, // the newest report on each, without history
   name: null, // of the pool on show
   pool: null, // the newest report on it
   time: null, // of that report, by the server's clock
@@ -30,14 +33,15 @@ async function request(path, options = {}) {
 // load fetches the history, which is most of a report, only when it has grown.
 async function load() {
   let stats = await request("stats?history=0");
-  const names = Object.keys(stats.pools);
-  const name = names.includes(view.wanted) ? view.wanted : names[0];
+  const { pools } = stats;
+  // Until the reader chooses a pool or a window, the page follows the worst pool.
+  const name = [view.wanted, view.chosen && view.name].find(name => name && Object.hasOwn(pools, name)) ?? worstPool(pools, view.name);
   if (name === view.name && view.pool.current.start === stats.pools[name].current.start) {
     stats.pools[name].history = view.pool.history;
   } else {
     stats = await request(`stats?${new URLSearchParams({ pool: name })}`);
   }
-  return { names, name, pool: stats.pools[name], time: stats.time };
+  return { pools, name, pool: stats.pools[name], time: stats.time };
 }
 
 let timer, latest = 0;
@@ -57,9 +61,11 @@ async function refresh() {
     const age = view.time ? ` These figures are from ${clock(view.time)}.` : "";
     return setText(byId("problem"), `No report from kwise (${result.error.message}); still trying.${age}`);
   }
-  if (result.name !== view.name) view.chosen = null;
-  Object.assign(view, { name: result.name, pool: result.pool, time: result.time });
-  listPools(result.names);
+  if (result.name !== view.name) {
+    view.chosen = null;
+    byId("explanation").replaceChildren();
+  }
+  Object.assign(view, result);
   signedIn(true);
   render();
 }
@@ -70,7 +76,7 @@ function poll() {
 
 function signedIn(yes) {
   byId("sign-in").hidden = yes;
-  for (const id of ["report", "pool-picker", "hash", "pause"]) byId(id).hidden = !yes;
+  for (const id of ["report", "pause"]) byId(id).hidden = !yes;
 }
 
 function askForToken() {
@@ -81,14 +87,6 @@ function askForToken() {
   byId("token").focus();
 }
 
-function listPools(names) {
-  const select = byId("pool");
-  if (select.length !== names.length || names.some((name, i) => select[i].value !== name)) {
-    select.replaceChildren(...names.map(name => new Option(printable(name), name)));
-  }
-  if (select.value !== view.name) select.value = view.name;
-}
-
 // position is the chosen window's place in the history: one past the end for
 // the open window, and -1 for one that has since been dropped.
 const position = () => view.chosen ? view.pool.history.findIndex(win => win.start === view.chosen.start) : view.pool.history.length;
@@ -96,10 +94,12 @@ const position = () => view.chosen ? view.pool.history.findIndex(win => win.star
 function render() {
   if (!view.pool || byId("report").hidden) return;
   const { history, current } = view.pool, win = view.chosen ?? current, at = position();
-  document.title = `${printable(view.name)} · kwise`;
-  showPool(view.pool, view.time);
+  const { status } = view.pools[worstPool(view.pools)];
+  document.title = `${status === "ok" ? "" : `(${status}) `}${printable(view.name)} · kwise`;
+  showStatus(view.pools, view.name);
+  showPool(view.name, view.pool, view.time);
   showWindow(win, view.pool);
-  setText(byId("load-note"), drawLoad(byId("load-chart"), win));
+  setText(byId("load-note"), drawLoad(byId("load-chart"), win, troubles(view.pool)));
   drawHistory(byId("history-chart"), history, history[at]);
   drawVariance(byId("variance-chart"), history, history[at]);
 
@@ -129,10 +129,10 @@ byId("pause").addEventListener("click", () => {
   poll();
 });
 
-byId("pool").addEventListener("change", ({ target }) => {
+byId("pools").addEventListener("click", ({ target }) => {
+  if (target.type !== "radio") return;
   view.wanted = target.value;
   location.replace(`#${new URLSearchParams({ pool: view.wanted })}`);
-  byId("explanation").replaceChildren();
   refresh();
 });
 
@@ -141,7 +141,7 @@ byId("sign-in").addEventListener("submit", async event => {
   sessionStorage.setItem("token", byId("token").value.trim());
   byId("token").value = "";
   await refresh();
-  byId("pool").focus(); // does nothing if the token was refused
+  byId("pools").querySelector(":checked")?.focus(); // does nothing if the token was refused
 });
 
 // The key travels in the body, to stay out of histories and logs.

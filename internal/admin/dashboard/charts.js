@@ -75,8 +75,9 @@ function shorten(name, pixels) {
 }
 
 // drawLoad draws a pair of bars for each backend, with the mean, the maximum and
-// the bounds across them. It returns a note on how to read it, if one is needed.
-export function drawLoad(svg, win) {
+// the bounds across them, and colours the names of those that have findings. It
+// returns a note on how to read it, if one is needed.
+export function drawLoad(svg, win, troubles) {
   if (win.backends.length === 0 || win.requests + win.pinned === 0) {
     drawEmpty(svg, win.backends.length === 0 ? "This pool has no backends" : "No requests in this window");
     return "";
@@ -88,7 +89,7 @@ export function drawLoad(svg, win) {
   const bounds = boundsOf(win);
 
   // A limit far above the bars would flatten them, so it is left off the scale.
-  const tallest = Math.max(...backends.flatMap(b => [b.hashed, b.served, b.expected]), 1);
+  const tallest = Math.max(...backends.flatMap(b => [b.hashed, b.served, b.failed, b.expected]), 1);
   const own = backends.map(b => b.limit < win.requests ? b.limit : undefined);
   const high = 1.1 * Math.max(tallest,
     ...own.filter(limit => limit <= 3.5 * tallest),
@@ -101,12 +102,15 @@ export function drawLoad(svg, win) {
       const width = Math.min(p.pitch * 0.34, 72);
       drawBar(p, tone, middle - width - 0.5, width, b.hashed);
       drawBar(p, "served", middle + 0.5, width, b.served);
+      drawBar(p, "failed", middle + 0.5, width, b.failed);
     } else {
       // No room for a pair: the hashed bar stands in front of the served one.
       drawBar(p, "served", middle - p.pitch * 0.45, p.pitch * 0.9, b.served);
+      drawBar(p, "failed", middle - p.pitch * 0.45, p.pitch * 0.9, b.failed);
       drawBar(p, tone, middle - p.pitch * 0.25, p.pitch * 0.5, b.hashed);
     }
-    if (named) draw(svg, "text", { class: "middle", x: middle, y: p.bottom + 17 }, shorten(printable(b.name), p.pitch - 2));
+    const trouble = troubles.has(b.name) ? `strong ${troubles.get(b.name).severity}` : "";
+    if (named) draw(svg, "text", { class: `middle ${trouble}`, x: middle, y: p.bottom + 17 }, shorten(printable(b.name), p.pitch - 2));
   });
 
   // The bounds describe the fullest backend, and any other of the same share.
@@ -123,7 +127,7 @@ export function drawLoad(svg, win) {
     { id: "mean", name: "Mean", value: top.expected, text: (top.expected < 100 ? compact : count)(top.expected) },
   ]);
 
-  backends.forEach((b, i) => drawTarget(p, i, `${printable(b.name)}\nhashed ${count(b.hashed)} (${times(overMean(b))} its mean)\nserved ${count(b.served)}`));
+  backends.forEach((b, i) => drawTarget(p, i, `${printable(b.name)}\nhashed ${count(b.hashed)} (${times(overMean(b))} its mean)\nserved ${count(b.served)}\nfailed ${count(b.failed)}`));
   if (!named) {
     const order = weighted ? "by weight, then load" : "fullest first";
     draw(svg, "text", { class: "middle", x: (p.left + p.right) / 2, y: p.bottom + 17 }, `${backends.length} backends, ${order}`);
@@ -187,7 +191,7 @@ export function drawHistory(svg, history, chosen) {
     if (hasTraffic(win)) draw(svg, "path", { class: `point ${win.verdict}`, d: `M${p.x(i + 0.5)} ${p.y(peak(win))}${marks[win.verdict](radius)}` });
   });
   drawWindowTargets(p, history, chosen, win => {
-    const bound = tightest(win).limit < win.requests ? times(limit(win)) : "vacuous";
+    const bound = tightest(win).limit < win.requests ? times(limit(win)) : "none";
     return `${verdictNames[win.verdict]}: maximum ${times(peak(win))}, limit ${bound}`;
   });
 }

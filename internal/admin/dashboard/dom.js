@@ -36,6 +36,8 @@ export function fillTable(body, rows) {
 // their neighbours.
 export const printable = text => text.replace(/[\p{Cc}\p{Cf}]/gu, c => `\\u{${c.codePointAt(0).toString(16)}}`);
 
+export const words = name => name.replaceAll("_", " ");
+
 const format = options => new Intl.NumberFormat("en", options).format;
 export const count = format({ maximumFractionDigits: 0 });
 export const compact = format({ notation: "compact", maximumSignificantDigits: 3 });
@@ -43,6 +45,15 @@ export const times = ratio => `${ratio.toFixed(2)}×`;
 export const percent = p => `${p > 0 && p < 1e-6 ? (100 * p).toExponential(1) : Number((100 * p).toPrecision(3))}%`;
 export const clock = time => new Date(time).toLocaleTimeString("en-GB");
 export const secondsBetween = (from, to) => (Date.parse(to) - Date.parse(from)) / 1000;
+
+export function size(bytes) {
+  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), 4);
+  return `${Number((bytes / 1000 ** power).toPrecision(3))} ${["B", "kB", "MB", "GB", "TB"][power]}`;
+}
+
+// elapsed gives two digits, which is all that a latency's bucket knows.
+export const elapsed = seconds => seconds < 0.995 ? `${Number((1000 * seconds).toPrecision(2))} ms` : `${twoDigits(seconds)} s`;
+const twoDigits = format({ maximumSignificantDigits: 2 });
 
 export function duration(seconds) {
   const s = Math.max(0, Math.round(seconds));

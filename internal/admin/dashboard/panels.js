@@ -1,45 +1,63 @@
-// The dashboard's text: the verdict, the tiles, the tables and an explanation.
+// The dashboard's text on one pool: the tiles, the tables and an explanation.
 
-import { byId, clock, compact, count, duration, fillTable, html, percent, printable, secondsBetween, setText, times } from "./dom.js";
-import { boundsOf, byName, fullest, hasTraffic, limitText, overMean, verdictNames } from "./windows.js";
-
-const words = name => name.replaceAll("_", " ");
+import { byId, clock, compact, count, duration, elapsed, fillTable, html, percent, printable, secondsBetween, setText, size, times, words } from "./dom.js";
+import { boundsOf, byName, fullest, hasTraffic, limitText, overMean, total, troubles, verdictNames } from "./windows.js";
 
 function tile(id, value, note) {
   setText(byId(id), value);
   setText(byId(`${id}-note`), note);
 }
 
+// What a backend that is in service is called when a finding names it.
+const ailments = { backend_failing: "failing", backend_down: "failing", backend_slow: "slow", breach: "past its limit", uneven: "overloaded", one_key: "overloaded" };
+
+// condition is a backend's state as a table cell, with what the findings add to it.
+function condition({ state, totals, in_flight }, pool, finding) {
+  if (state === "up" || state === "slow_start") {
+    if (pool.findings[0]?.kind === "pool_down" && totals.attempts + in_flight > 0) return ["failing", "state critical"];
+    if (finding) return [ailments[finding.kind] ?? words(finding.kind), `state ${finding.severity}`, printable(finding.summary)];
+  }
+  return [words(state), `state ${state}`];
+}
+
 // showPool shows what is true of the pool now, whichever window is chosen.
-export function showPool(pool, now) {
+export function showPool(name, pool, now) {
   const { seed, backends } = pool;
-  setText(byId("hash"), `${pool.family}, ${pool.independence}-wise · ${pool.placement} · seed ${seed.fingerprint}`);
+  setText(byId("pool-name"), printable(name));
+  setText(byId("hash"), `${pool.family} hash, ${pool.independence}-wise · ${pool.placement} · seed ${seed.fingerprint}`);
 
-  const troubled = new Map();
-  for (const { state } of backends.filter(b => b.state !== "up")) troubled.set(state, (troubled.get(state) ?? 0) + 1);
-  const up = backends.filter(b => b.state === "up").length;
-  const troubles = [...troubled].map(([state, n]) => `${n} ${words(state)}`).join(", ");
-  tile("health", `${up} of ${backends.length}`, troubles || `${count(backends.reduce((n, b) => n + b.in_flight, 0))} in flight`);
-  byId("health").className = troubled.has("down") || troubled.has("ejected") || backends.length === 0 ? "down" : "";
+  const troubled = new Map(), findings = troubles(pool);
+  for (const b of backends) {
+    const [state] = condition(b, pool, findings.get(b.name));
+    if (b.state !== "up" || state === "failing") troubled.set(state, (troubled.get(state) ?? 0) + 1);
+  }
+  const up = [...troubled.values()].reduce((left, n) => left - n, backends.length);
+  const states = [...troubled].map(([state, n]) => `${n} ${state}`).join(", ");
+  tile("health", `${up} of ${backends.length}`, states || `${count(backends.reduce((n, b) => n + b.in_flight, 0))} in flight`);
+  byId("health").className = ["down", "ejected", "failing"].some(state => troubled.has(state)) || backends.length === 0 ? "down" : "";
 
-  const rolling = seed.rollover < 1;
-  tile("reseed", seed.next_reseed ? duration(secondsBetween(now, seed.next_reseed)) : "None",
-    rolling ? `Rollover: ${Math.floor(100 * seed.rollover)}% of keys` : seed.next_reseed ? `at ${clock(seed.next_reseed)}` : "is scheduled");
-  Object.assign(byId("rollover"), { hidden: !rolling, value: seed.rollover });
+  setText(byId("reseed"), [
+    seed.rollover < 1 && `Rollover: ${Math.floor(100 * seed.rollover)}% of keys`,
+    seed.next_reseed && `Next reseed in ${duration(secondsBetween(now, seed.next_reseed))}, at ${clock(seed.next_reseed)}`,
+  ].filter(Boolean).join(" · "));
 }
 
 export function showWindow(win, pool) {
   const busy = hasTraffic(win), seconds = secondsBetween(win.start, win.end);
   const span = win.closed_by ? `${clock(win.start)} to ${clock(win.end)}, closed by ${win.closed_by}` : `Open since ${clock(win.start)}`;
   setText(byId("window-name"), `${span} · epoch ${win.epoch}, draw ${win.draw}`);
-  byId("verdict").className = `card wide ${busy ? win.verdict : "idle"}`;
-  setText(byId("verdict-name"), busy ? verdictNames[win.verdict] : "Idle");
+  byId("verdict").className = busy ? win.verdict : "idle";
+  setText(byId("verdict-name"), `Verdict on the hash: ${busy ? verdictNames[win.verdict].toLowerCase() : "idle"}.`);
   setText(byId("summary"), printable(win.summary));
   setText(byId("past"), win.closed_by ? `Past window, ${clock(win.start)}` : "");
 
   const rate = seconds > 0 ? `${compact(win.requests / seconds)} a second` : "in this window";
   tile("requests", count(win.requests), win.pinned ? `and ${count(win.pinned)} pinned` : rate);
-  tile("distinct", count(win.distinct_keys), win.keyless ? `${count(win.keyless)} keyless` : `estimated; F2 is ${compact(win.f2)}`);
+  const failed = total(win, b => b.failed), attempts = total(win, b => b.attempts);
+  tile("failed", attempts ? percent(failed / attempts) : "–", `${count(failed)} of ${count(attempts)} attempts`);
+  byId("failed").className = failed > 0.01 * attempts ? "failed" : "";
+  const repeats = busy ? `${(win.requests / win.distinct_keys).toFixed(1)} requests a key` : "in this window";
+  tile("distinct", count(win.distinct_keys), win.keyless ? `${count(win.keyless)} without a key` : repeats);
   tile("maximum", count(win.max_load), busy ? `${times(overMean(fullest(win)))} its mean` : "of any backend");
   tile("variance", compact(win.variance), `${compact(win.expected_variance)} expected`);
 
@@ -49,29 +67,40 @@ export function showWindow(win, pool) {
 }
 
 function showBackends(win, pool) {
-  const present = new Map(pool.backends.map(b => [b.name, b]));
-  const stateOf = b => present.get(b.name)?.state ?? "removed";
+  const present = new Map(pool.backends.map(b => [b.name, b])), findings = troubles(pool);
+  const conditions = new Map(pool.backends.map(b => [b.name, condition(b, pool, findings.get(b.name))]));
+  const stateOf = b => conditions.get(b.name) ?? ["removed", "state removed"];
+  const served = total(win, b => b.served), overShare = b => served > 0 ? b.served / (served * b.share) : 0;
 
   // Rows hold still while they all fit. Past that, those that matter go first.
-  const ranked = win.backends.length > 16;
+  const ranked = win.backends.length > 8, fine = b => (stateOf(b)[0] === "up") + (present.get(b.name)?.state === "up");
   const rows = win.backends.toSorted((a, b) =>
-    ranked && ((stateOf(a) === "up") - (stateOf(b) === "up") || overMean(b) - overMean(a)) || byName(a.name, b.name));
+    ranked && (fine(a) - fine(b) || win.backends.length > 16 && overShare(b) - overShare(a)) || byName(a.name, b.name));
   fillTable(byId("backends"), rows.map(b => {
-    const now = present.get(b.name);
+    const now = present.get(b.name), { statuses, latency } = b;
+    const marked = (...kinds) => `number ${pool.findings.find(f => f.backend === b.name && kinds.includes(f.kind))?.severity ?? ""}`;
+    const tally = n => [count(n), n ? "number" : "number idle"];
+    const time = seconds => seconds > 0 ? elapsed(seconds) : "–";
     return [
       [printable(b.name), "name", printable(now ? `${b.name} at ${now.address}, weight ${now.weight}` : b.name)],
-      [words(stateOf(b)), `state ${stateOf(b)}`],
+      stateOf(b),
       [count(b.hashed), b.hashed > b.limit ? "number breach" : "number"],
-      [count(b.served), "number"],
-      [overMean(b).toFixed(2), "number"],
+      [count(b.served), "number", b.pinned ? `${count(b.pinned)} pinned` : ""],
+      [overShare(b).toFixed(2), marked("uneven", "one_key")],
       [limitText(b.limit, win), "number"],
+      b.failed ? [`${count(b.failed)} (${percent(Number((b.failed / b.attempts).toPrecision(2)))})`, b.failed > 0.01 * b.attempts ? "number failed" : "number"] : tally(0),
+      tally(statuses["1xx"] + statuses["2xx"] + statuses["3xx"]), tally(statuses["4xx"]), tally(statuses["5xx"]),
+      [time(latency.p50_seconds), marked("backend_slow")],
+      [time(latency.p99_seconds), "number"],
+      [size(b.bytes), "number"],
+      [time(b.busy_seconds), "number"],
       [count(now?.in_flight ?? 0), "number"],
     ];
   }));
 
   const diverted = Object.entries(win.diverted ?? {}).filter(([, n]) => n > 0).map(([cause, n]) => `${count(n)} (${words(cause)})`);
   const note = diverted.length ? `Sent past their home: ${diverted.join(", ")}.` : "No request was sent past its home.";
-  setText(byId("backends-note"), ranked ? `Troubled and fullest first. ${note}` : note);
+  setText(byId("backends-note"), ranked ? `Troubled ones first. ${note}` : note);
 }
 
 function showHotKeys(win) {
@@ -90,13 +119,32 @@ function showHotKeys(win) {
 }
 
 function showBounds(win) {
-  const searched = win.candidates > 1 ? `, allowing for a seed chosen from ${win.candidates}` : "";
-  setText(byId("bounds-note"), `The chance that any backend passes its limit is at most ${percent(win.risk)}${searched}.`);
-  fillTable(byId("bounds"), boundsOf(win).map(b => [
-    [b.name, `state ${b.id}`],
-    [limitText(b.limit, win), b.vacuous ? "number idle" : "number"],
-    [`≤ ${percent(b.tail)}`, b.tail >= 1 ? "number idle" : "number"],
-  ]));
+  const bounds = boundsOf(win), names = byId("bound-names"), key = bounds.map(b => b.name).join();
+  if (names.dataset.key !== key) {
+    names.dataset.key = key;
+    names.replaceChildren(html("tr", ""));
+    names.firstChild.append(html("th", ""), ...bounds.map(b => {
+      const cell = html("th", b.name, `number ${b.id}`);
+      cell.append(html("small", b.basis));
+      return cell;
+    }));
+  }
+  const nothing = ["–", "number idle", "This bound says nothing here"];
+  const chance = p => p < 0.995 && hasTraffic(win) ? [`≤ ${p < 1e-5 ? "0.001%" : percent(Number(p.toPrecision(2)))}`, "number"] : nothing;
+  const limit = load => load < win.requests ? [limitText(load, win), "number"] : nothing;
+  const row = (label, cell) => [[label], ...bounds.map(cell)];
+  const group = label => [[label, "group"], ...bounds.map(() => ["", "group"])];
+  fillTable(byId("bounds"), [
+    group("One given backend"),
+    row("Gets twice its mean", b => chance(b.tail_twice)),
+    row("Reaches the maximum", b => chance(b.tail_one)),
+    row("Limit", b => limit(b.limit_one)),
+    group(`Any of the ${count(win.backends.length)}`),
+    row("Reaches the maximum", b => chance(b.tail)),
+    row("Limit", b => limit(b.limit)),
+  ]);
+  const searched = win.candidates > 1 ? `, for a seed chosen from ${win.candidates}` : "";
+  setText(byId("bounds-note"), `Chances are over seeds. A limit is a load passed with chance ≤ ${percent(win.risk)}${searched}. A dash: the bound is too weak to say.`);
 }
 
 const causes = { down: "is down", draining: "is draining", slow_start: "has not taken this key back yet" };
