@@ -28,6 +28,7 @@ const (
 	NoRoute
 	BadHandshake
 	BadProxyHeader
+	BadFrames
 
 	// Before or after.
 	BadRequest
@@ -65,6 +66,7 @@ var reasons = [reasonCount]struct {
 	NoRoute:         {"no_route", http.StatusNotFound},
 	BadHandshake:    {"tls_handshake", http.StatusBadRequest},
 	BadProxyHeader:  {"proxy_protocol", 0},
+	BadFrames:       {"http2_protocol", 0},
 	BadRequest:      {"bad_request", http.StatusBadRequest},
 	InternalError:   {"internal_error", http.StatusInternalServerError},
 	BodyTooLarge:    {"body_too_large", http.StatusRequestEntityTooLarge},

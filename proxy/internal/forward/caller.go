@@ -27,18 +27,19 @@ type Client interface {
 }
 
 // Caller is a source of requests, one at a time: an HTTP/1 connection or an
-// HTTP/2 stream. Any goroutine may call its methods, after Init.
+// HTTP/2 stream. Any goroutine may call its methods, after Init and Bind.
 type Caller struct {
 	peer   *route.Peer
 	serial uint64
 	watch  watchdog
 }
 
-// Init takes a serial number that spreads connections over the stripes of a Tally.
-func (c *Caller) Init(client Client, peer *route.Peer, serial uint64) {
-	c.peer, c.serial = peer, serial
-	c.watch.init(client)
-}
+// Init comes first.
+func (c *Caller) Init(client Client) { c.watch.init(client) }
+
+// Bind says whom the next requests are from. The serial number spreads connections
+// over the stripes of a Tally.
+func (c *Caller) Bind(peer *route.Peer, serial uint64) { c.peer, c.serial = peer, serial }
 
 // Hangup notes that the client has closed at least its sending side.
 func (c *Caller) Hangup() { c.watch.hangup() }

@@ -56,7 +56,7 @@ type Server struct {
 	workers workerPools
 	conns   connections
 
-	accepted, acceptErrors atomic.Uint64
+	accepted, acceptErrors, schedulers atomic.Uint64
 
 	listeners   []*sock.Listener
 	stopWorkers context.CancelFunc
@@ -66,6 +66,9 @@ type Server struct {
 // New returns a Server that needs a Configure before its Start.
 func New(events *fault.Events) *Server {
 	s := &Server{events: events, workers: make(workerPools, (runtime.GOMAXPROCS(0)+1)/2), stopWorkers: func() {}}
+	for i := range s.workers {
+		s.workers[i].server = s
+	}
 	s.conns.init()
 	return s
 }
@@ -121,6 +124,12 @@ func (s *Server) Addrs() []net.Addr {
 		addrs[i] = l.Addr()
 	}
 	return addrs
+}
+
+// Scheduler returns a function that has the workers run a job, for an HTTP/2
+// connection to a backend. It works at any time, even after Shutdown.
+func (s *Server) Scheduler() func(job func()) {
+	return s.workers[s.schedulers.Add(1)%uint64(len(s.workers))].schedule
 }
 
 // Counts returns the connections that are open now, those ever accepted, and the

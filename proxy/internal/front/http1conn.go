@@ -72,7 +72,8 @@ func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
 func (s *Server) newHTTP1(conn *connection, stream sock.Stream, h2c bool) *http1Conn {
 	c := &http1Conn{server: s, conn: conn, idleSince: time.Now(), h2c: h2c}
 	c.Init(stream)
-	c.caller.Init(c, &conn.peer, conn.serial)
+	c.caller.Init(c)
+	c.caller.Bind(&conn.peer, conn.serial)
 	workers := s.workers.of(conn)
 	c.resume = func() { workers.dispatch(c) }
 	stream.Conn.Deprioritize()
@@ -95,6 +96,8 @@ func (c *http1Conn) refuseAll(f fault.Fault) {
 	c.refuse(f)
 	c.resume()
 }
+
+func (c *http1Conn) run(w *worker) { w.client = c }
 
 // advance completes the exchange that has begun, if any, and then consumes and
 // returns the next request's head. Without one, it has parked, closed or handed
@@ -120,9 +123,11 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 			if c.readOrPark(limits, reads > 0) {
 				return nil
 			}
-		case c.h2c && !c.served && string(head) == h2Preface:
+		case c.h2c && !c.served && meansHTTP2(head):
 			c.Stream.Conn.Unread(c.In.Buffered())
-			go c.server.serveHTTP2(c.conn, c.Stream)
+			c.In.Consume(len(c.In.Buffered()))
+			c.In.Release()
+			c.server.startHTTP2(c.conn, c.Stream)
 			return nil
 		default:
 			c.In.Consume(len(head))
@@ -130,6 +135,12 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 			return head
 		}
 	}
+}
+
+// meansHTTP2 reports whether a connection's first head is HTTP/2's preface, or names
+// no version of HTTP, which makes it a faulty preface (RFC 9113, 3.4).
+func meansHTTP2(head []byte) bool {
+	return string(head) == h2Preface || !bytes.Contains(head, []byte("HTTP/"))
 }
 
 // readOrPark buffers more of a head, or parks, or decides to close.

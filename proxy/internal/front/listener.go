@@ -82,7 +82,7 @@ func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config
 		}
 		s.release(c)
 	case stream.TLS != nil && stream.TLS.ConnectionState().NegotiatedProtocol == http2.ALPN:
-		s.serveHTTP2(c, stream)
+		s.startHTTP2(c, stream)
 	default:
 		s.startHTTP1(c, stream, h2c)
 	}

@@ -39,10 +39,10 @@ func newHTTP1Server(maxHeadBytes int) *fasthttp.Server {
 	}
 }
 
-// worker is a goroutine that takes HTTP/1 connections as far as they can go
-// without a wait for a request or a response, one after another. The stack and
-// fasthttp's buffers belong to it and not to a connection. So a waiting
-// connection costs little, and a busy one finds all of those in the cache.
+// worker is a goroutine that takes tasks as far as they can go without a wait for
+// a request or a response, one after another. The stack and fasthttp's buffers
+// belong to it and not to a connection. So a waiting connection costs little, and
+// a busy one finds all of those in the cache.
 //
 // To fasthttp, a worker is one endless connection that carries request lines.
 type worker struct {
@@ -76,6 +76,10 @@ func (w *worker) serve() {
 			}
 		}
 	}()
+	// A worker that only ever gets HTTP/2's tasks is spared fasthttp's buffers.
+	if w.awaitClient(); w.retired {
+		return
+	}
 	_ = w.server.http1.ServeConn(w)
 	if w.fed {
 		w.fed = false
@@ -87,12 +91,22 @@ func (w *worker) serve() {
 	}
 }
 
+// awaitClient runs tasks until one is an HTTP/1 connection, or the worker retires.
+func (w *worker) awaitClient() {
+	for w.client == nil && !w.retired {
+		if t := w.pool.take(w); t != nil {
+			t.run(w)
+		} else {
+			w.retired = true
+		}
+	}
+}
+
 // Read gives fasthttp the next request line, whichever client it is from.
 func (w *worker) Read(p []byte) (int, error) {
 	for !w.fed && !w.retired {
 		if w.client == nil {
-			w.client = w.pool.take(w)
-			w.retired = w.client == nil
+			w.awaitClient()
 		} else if head := w.client.advance(&w.fields); head == nil {
 			w.client = nil
 		} else {

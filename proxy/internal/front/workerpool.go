@@ -12,14 +12,22 @@ import (
 // trimInterval is how often surplus workers retire.
 const trimInterval = time.Second
 
-// workerPool matches connections that can go on with workers.
+// task is something that can go on: an HTTP/1 connection, an HTTP/2 request, or a job.
+type task interface{ run(w *worker) }
+
+type job func()
+
+func (j job) run(*worker) { j() }
+
+// workerPool matches tasks with workers.
 //
 // One worker serves the whole queue if nothing makes it wait. In case something
 // does, or another core is free, a further worker is always on its way while the
 // queue is not empty.
 type workerPool struct {
+	server   *Server
 	mu       sync.Mutex
-	queue    []*http1Conn
+	queue    []task
 	next     int  // index of the oldest in queue
 	summoned bool // a worker is on its way
 
@@ -27,25 +35,27 @@ type workerPool struct {
 	idle   []*worker
 	unused int // the fewest idle since the last trim
 	closed bool
-	_      [40]byte // fills two cache lines
+	_      [32]byte // fills two cache lines
 }
 
-// dispatch has a worker carry on with c. It does not block.
-func (p *workerPool) dispatch(c *http1Conn) {
+// dispatch has a worker carry on with t. It does not block.
+func (p *workerPool) dispatch(t task) {
 	p.mu.Lock()
-	p.queue = append(p.queue, c)
-	p.summon(c.server)
+	p.queue = append(p.queue, t)
+	p.summon()
 	p.mu.Unlock()
 }
 
-func (p *workerPool) summon(s *Server) {
+func (p *workerPool) schedule(j func()) { p.dispatch(job(j)) }
+
+func (p *workerPool) summon() {
 	if p.summoned {
 		return
 	}
 	p.summoned = true
 	last := len(p.idle) - 1
 	if last < 0 {
-		go (&worker{server: s, pool: p, wake: make(chan bool, 1), summoned: true}).run()
+		go (&worker{server: p.server, pool: p, wake: make(chan bool, 1), summoned: true}).run()
 		return
 	}
 	w := p.idle[last]
@@ -54,23 +64,23 @@ func (p *workerPool) summon(s *Server) {
 	w.wake <- true
 }
 
-// take waits for w's next client, or returns nil if w is to retire.
-func (p *workerPool) take(w *worker) *http1Conn {
+// take waits for w's next task, or returns nil if w is to retire.
+func (p *workerPool) take(w *worker) task {
 	for {
 		p.mu.Lock()
 		if w.summoned {
 			w.summoned, p.summoned = false, false
 		}
 		if p.next < len(p.queue) {
-			c := p.queue[p.next]
+			t := p.queue[p.next]
 			if p.next++; p.next > len(p.queue)/2 {
 				p.queue, p.next = slices.Delete(p.queue, 0, p.next), 0
 			}
 			if len(p.queue) > 0 {
-				p.summon(w.server)
+				p.summon()
 			}
 			p.mu.Unlock()
-			return c
+			return t
 		}
 		if p.closed {
 			w.wake <- false

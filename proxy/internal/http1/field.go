@@ -186,6 +186,24 @@ func IsText(b []byte) bool {
 // for the end of a line or of a string (RFC 9110, 5.5).
 func harmless(b []byte) bool { return !bytes.ContainsAny(b, "\x00\r\n") }
 
+// validValue allows no control character in a field that we act on, as some parsers
+// trim them.
+func validValue(kind Kind, value []byte) bool {
+	return IsText(value) || kind == Other && harmless(value)
+}
+
+// CheckField returns the field with this name and value, if a head can carry it.
+func CheckField(name, value []byte) (Field, error) {
+	f := Field{name, TrimSpace(value), kindOf(name)}
+	switch {
+	case !IsToken(name):
+		return f, errFieldName
+	case !validValue(f.Kind, value):
+		return f, errFieldValue
+	}
+	return f, nil
+}
+
 func isSpace(c byte) bool { return c == ' ' || c == '\t' }
 
 // TrimSpace removes the spaces and tabs around b.
@@ -264,8 +282,7 @@ func parseFields(dst []Field, block []byte, ends lineEnds) ([]Field, error) {
 			return dst, errFolded
 		case colon == 0 || colon == len(line) || line[colon] != ':':
 			return dst, errFieldName
-		case !IsText(line[colon+1:]) && (kind != Other || !harmless(line[colon+1:])):
-			// Some parsers trim control characters, so a field that we act on has none.
+		case !validValue(kind, line[colon+1:]):
 			return dst, errFieldValue
 		case len(dst) == MaxFields:
 			return dst, ErrTooManyFields

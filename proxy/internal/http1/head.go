@@ -72,6 +72,12 @@ func readFraming(fields []Field) (f Framing, seen declared, err error) {
 	return f, seen, nil
 }
 
+// DeclaredLength returns the Content-Length among fields, or Unknown.
+func DeclaredLength(fields []Field) (int64, error) {
+	f, _, err := readFraming(fields)
+	return max(f.Length, Unknown), err
+}
+
 func (f *Framing) note(option []byte, fields []Field) {
 	switch {
 	case EqualLower(option, "keep-alive"):

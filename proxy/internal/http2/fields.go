@@ -1,5 +1,3 @@
-// Package http2 adapts net/http's HTTP/2 to the fields and bodies of package http1.
-// It serves and dials nothing.
 package http2
 
 import (
@@ -13,9 +11,6 @@ import (
 )
 
 const (
-	// ALPN names HTTP/2 in a TLS handshake.
-	ALPN = "h2"
-
 	// WriteStall closes a connection whose peer has stopped reading.
 	WriteStall = time.Minute
 

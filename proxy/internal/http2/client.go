@@ -1,0 +1,144 @@
+package http2
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+
+	h2 "golang.org/x/net/http2"
+
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/sock"
+)
+
+// ErrRefused marks the failure of a request that the server is known not to have
+// processed (RFC 9113, 8.7).
+var ErrRefused = errors.New("the backend did not take the request")
+
+// Connect greets a server, and waits for its settings. On failure it has closed
+// the socket.
+func Connect(ctx context.Context, socket sock.Stream, o Options) (*Conn, error) {
+	c := newConn(socket, o, responseWindow)
+	c.greeted = make(chan struct{})
+	c.buffer().b = append(c.buffer().b, h2.ClientPreface...)
+	c.start(h2.Setting{ID: h2.SettingEnablePush, Val: 0})
+
+	select {
+	case <-c.greeted:
+	case <-ctx.Done():
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.phase == greeting {
+		c.close(ctx.Err())
+	}
+	if c.err != nil {
+		return nil, fmt.Errorf("no HTTP/2 greeting: %w", c.err)
+	}
+	return c, nil
+}
+
+// Open sends the head of r on s, which must be zero or fit for reuse. It does not
+// wait, and reports false if the connection cannot take a stream now. The caller
+// sends any body, and closes s.
+func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.phase != serving || c.suspect || len(c.streams) >= min(c.peerStreams, maxStreams) {
+		return false
+	}
+	c.lastID = (c.lastID + 1) | 1
+	c.attach(s, c.lastID)
+	s.sentHead, s.bodiless, s.reused = true, r.IsHead(), s.id > 1
+	s.movable = s.reused && r.Replayable()
+
+	e := c.beginHead(s)
+	e.named(":method", r.Method)
+	if c.socket.TLS != nil {
+		e.named(":scheme", []byte("https"))
+	} else {
+		e.named(":scheme", []byte("http"))
+	}
+	if len(r.Host) > 0 {
+		defaultHost = r.Host
+	}
+	e.named(":authority", defaultHost)
+	e.named(":path", r.Target)
+	e.fields(r.Fields)
+	if r.Length >= 0 {
+		e.number("content-length", r.Length)
+	}
+	c.endHead(s, r.Stream == nil && len(r.Whole) == 0)
+
+	c.expectAnswer()
+	if c.lastID == maxStreamID {
+		c.drain()
+	}
+	return true
+}
+
+// Reused reports whether the stream's connection had carried another before it.
+func (s *Stream) Reused() bool { return s.reused }
+
+// Park reports true if Response would wait. In that case *resume, which must not
+// block, is called once it would not.
+func (s *Stream) Park(resume *func()) bool {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	if s.taken < len(s.heads) || s.err != nil {
+		return false
+	}
+	s.parked = resume
+	return true
+}
+
+// Response waits for the next head, interim or final. Its bytes last until Close.
+// An error is as Request's, and may be a Reset or ErrRefused.
+func (s *Stream) Response(into *http1.Response) error {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	for s.taken == len(s.heads) {
+		if s.err != nil {
+			return s.err
+		}
+		s.changed.Wait()
+	}
+	h := &s.heads[s.taken]
+	s.taken++
+	*into = http1.Response{Status: h.status, Reason: reasonPhrase(h.status), Fields: append(into.Fields[:0], h.fields...)}
+	if into.Length = h.length; h.last && h.length == http1.Unknown {
+		into.Length, into.Implied = 0, true
+	}
+	return h.err
+}
+
+// reasonPhrases are for HTTP/1 clients.
+var reasonPhrases = func() (phrases [600][]byte) {
+	for status := range phrases {
+		phrases[status] = []byte(http.StatusText(status))
+	}
+	return phrases
+}()
+
+func reasonPhrase(status int) []byte {
+	if status < len(reasonPhrases) {
+		return reasonPhrases[status]
+	}
+	return nil
+}
+
+// onGoAway lets the streams up to the last one named run to their end.
+func (c *Conn) onGoAway(f *h2.GoAwayFrame) error {
+	if c.isServer() {
+		return c.budgets.spend(idleFrames) // the client closes when it is done
+	}
+	c.drain()
+	for id, s := range c.streams {
+		if id > f.LastStreamID && len(s.heads) == 0 {
+			s.fail(fmt.Errorf("%w: GOAWAY with %v", ErrRefused, f.ErrCode))
+		}
+	}
+	c.endIfDrained()
+	return c.budgets.spend(idleFrames)
+}

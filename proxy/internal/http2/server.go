@@ -1,0 +1,134 @@
+package http2
+
+import (
+	"errors"
+
+	h2 "golang.org/x/net/http2"
+
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/sock"
+)
+
+// Handler answers the request of one stream, and then closes the stream.
+type Handler interface {
+	// Start is called when the head has arrived. It must not block, nor use the
+	// stream before it returns.
+	Start()
+
+	// Cancel is called from a job if nobody awaits the answer any more, or with the
+	// error of Conn.Cancel. It may come before Start's work, and after Close.
+	Cancel(err error)
+}
+
+// Serve answers a client, from the first byte of its preface. For each request,
+// accept gives a Stream that is zero or fit for reuse, and its Handler.
+func Serve(socket sock.Stream, o Options, accept func() (*Stream, Handler)) *Conn {
+	c := newConn(socket, o, defaultWindow)
+	c.accept, c.preface = accept, len(h2.ClientPreface)
+	socket.Conn.Deprioritize()
+	c.start(h2.Setting{ID: h2.SettingMaxConcurrentStreams, Val: maxStreams})
+	return c
+}
+
+// Cancel passes err to the Handler of every stream, now and later. The streams can
+// still be answered.
+func (c *Conn) Cancel(err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.canceled = err
+	for _, s := range c.streams {
+		s.cancel(err)
+	}
+}
+
+// admit returns the stream that a client's head opens, or nil if it is turned away.
+func (c *Conn) admit(id uint32) (*Stream, error) {
+	c.lastID = id
+	switch {
+	case id > c.finalID:
+		c.resetID = id // the GOAWAY has refused it
+		return nil, c.budgets.spend(resets)
+	// A stream that was reset is replaced before its handler can have ended.
+	case len(c.streams) >= maxStreams || c.owners >= 2*maxStreams:
+		return nil, c.streamError(id, h2.ErrCodeRefusedStream, errTooManyStreams)
+	}
+	s, handler := c.accept()
+	c.attach(s, id)
+	s.handler = handler
+	if c.canceled != nil {
+		s.cancel(c.canceled)
+	}
+	return s, nil
+}
+
+var errTooManyStreams = errors.New("too many streams")
+
+func (s *Stream) cancel(err error) {
+	if handler := s.handler; handler != nil && !s.canceled && !s.sentEnd {
+		s.canceled = true
+		s.conn.options.Schedule(func() { handler.Cancel(err) })
+	}
+}
+
+// Request fills in r, whose bytes last until Close. An error is TooLarge, a Malformed,
+// or why the stream has ended already.
+func (s *Stream) Request(r *http1.Request) error {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	*r = http1.Request{Protocol: Version, Fields: r.Fields[:0]}
+	if len(s.heads) == 0 {
+		return s.err
+	}
+	h := &s.heads[0]
+	r.Method, r.Target, r.Host = h.pseudo[method], h.pseudo[path], h.pseudo[authority]
+	r.Fields, r.Length = append(r.Fields, h.fields...), h.length
+	switch {
+	case h.err != nil:
+		return h.err
+	case s.err != nil:
+		return s.err
+	case h.last && h.length == http1.Unknown && r.Idempotent():
+		r.Length = http1.UntilClose
+	case h.last:
+		r.Length = 0
+	case s.gotEnd && len(s.trailers) == 0 && len(s.chunks) <= 1:
+		r.Whole = s.take()
+	default:
+		r.Stream = s
+	}
+	return nil
+}
+
+// Inform sends a 1xx response.
+func (s *Stream) Inform(head *http1.Response) error {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	return s.sendResponse(head, false)
+}
+
+// Respond starts the final response. Its head goes out with the next Send, Flush or
+// End, so that a response with nothing more to it is a single frame.
+func (s *Stream) Respond(head *http1.Response) { s.response = head }
+
+// sendPending sends the head that Respond has left, if any.
+func (s *Stream) sendPending(last bool) error {
+	if head := s.response; head != nil {
+		s.response = nil
+		return s.sendResponse(head, last)
+	}
+	return nil
+}
+
+func (s *Stream) sendResponse(head *http1.Response, last bool) error {
+	if err := s.awaitRoom(false); err != nil {
+		return err
+	}
+	e := s.conn.beginHead(s)
+	e.number(":status", int64(head.Status))
+	e.fields(head.Fields)
+	if s.sentHead = head.Status >= 200; s.sentHead && head.Length >= 0 && !head.Implied {
+		e.number("content-length", head.Length)
+	}
+	s.conn.endHead(s, last)
+	return nil
+}
