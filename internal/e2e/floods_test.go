@@ -179,7 +179,7 @@ func TestHTTP2_AFloodEndsOnlyItsOwnConnection(t *testing.T) {
 	}
 	must(t, ordinary.Close())
 	k.awaitBaseline(baseline)
-	if got, want := k.metric(`kwise_refused_total{reason="http2_protocol"}`), len(floods()); got != want {
+	if got, want := k.metric(`kwise_refused_requests_total{reason="http2_protocol"}`), len(floods()); got != want {
 		t.Errorf("%d connections were counted as refused, want %d", got, want)
 	}
 	t.Logf("%d ordinary requests were served; peak resident memory was %.0f MiB", served.Load(), k.memory("VmHWM")/(1<<20))

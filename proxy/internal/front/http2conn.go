@@ -75,8 +75,8 @@ func (r *http2Request) run(w *worker) {
 	}()
 	if !r.begun {
 		r.begun = true
-		config := w.pool.server.current.Load()
-		r.x.Begin(config.Forward, &r.caller, r.readRequest(config.Limits.HeadTimeout))
+		refusal := r.readRequest()
+		r.x.Begin(w.server.current.Load().Forward, &r.caller, refusal)
 	}
 	if r.x.Park(&r.resume) {
 		done = false
@@ -99,23 +99,15 @@ func (r *http2Request) close() {
 	}
 }
 
-func (r *http2Request) readRequest(timeout time.Duration) fault.Fault {
-	request := &r.x.Request
-	err := r.stream.Request(request)
-	if err == nil && request.Length == 0 && request.Stream != nil {
-		// Its head alone would be a complete request to the backend.
-		timer := time.AfterFunc(timeout, r.StopReading)
-		err = r.stream.Fill()
-		if request.Stream = nil; !timer.Stop() {
-			r.stream.Abort(http2.Cancel)
-			return fault.HeadTimeout.Because(errSlowHead)
-		}
-	}
+func (r *http2Request) readRequest() fault.Fault {
+	err := r.stream.Request(&r.x.Request)
 	switch {
 	case err == nil:
 		return fault.Fault{}
 	case http2.TooLarge(err), errors.As(err, new(http2.Malformed)):
 		return headFault(err)
+	case errors.Is(err, http2.ErrUnended):
+		return fault.HeadTimeout.Because(err)
 	}
 	return fault.ClientClosed.Because(err)
 }

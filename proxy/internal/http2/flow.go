@@ -2,7 +2,6 @@ package http2
 
 import (
 	"os"
-	"time"
 
 	h2 "golang.org/x/net/http2"
 )
@@ -78,25 +77,13 @@ func (s *Stream) awaitRoom(data bool) error {
 			return nil
 		}
 		c.blocked = c.blocked || shared
-		if s.writeBy.IsZero() {
-			s.changed.Wait()
-			continue
-		}
-		wait := time.Until(s.writeBy)
-		if wait <= 0 {
+		if !s.wait(s.writeBy) {
 			return os.ErrDeadlineExceeded
 		}
-		timer := time.AfterFunc(wait, func() {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			c.wakeSenders()
-		})
-		s.changed.Wait()
-		timer.Stop()
 	}
 }
 
-func (c *Conn) wakeSenders() {
+func (c *Conn) wakeAll() {
 	c.blocked = false
 	for _, s := range c.streams {
 		s.changed.Broadcast()
@@ -113,7 +100,7 @@ func (c *Conn) onWindowUpdate(f *h2.WindowUpdateFrame) error {
 			return violation{h2.ErrCodeFlowControl, "the connection's window overflows"}
 		}
 		if c.sendWindow += more; c.blocked {
-			c.wakeSenders()
+			c.wakeAll()
 		}
 		return nil
 	}
@@ -141,6 +128,6 @@ func (c *Conn) setPeerWindow(window int) error {
 		}
 		s.sendWindow += change
 	}
-	c.wakeSenders()
+	c.wakeAll()
 	return nil
 }

@@ -2,6 +2,8 @@ package http2
 
 import (
 	"errors"
+	"slices"
+	"time"
 
 	h2 "golang.org/x/net/http2"
 
@@ -71,7 +73,7 @@ func (s *Stream) cancel(err error) {
 }
 
 // Request fills in r, whose bytes last until Close. An error is TooLarge, a Malformed,
-// or why the stream has ended already.
+// ErrUnended, or why the stream has ended already.
 func (s *Stream) Request(r *http1.Request) error {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
@@ -79,6 +81,7 @@ func (s *Stream) Request(r *http1.Request) error {
 	if len(s.heads) == 0 {
 		return s.err
 	}
+	s.awaitShortBody()
 	h := &s.heads[0]
 	r.Method, r.Target, r.Host = h.pseudo[method], h.pseudo[path], h.pseudo[authority]
 	r.Fields, r.Length = append(r.Fields, h.fields...), h.length
@@ -91,12 +94,38 @@ func (s *Stream) Request(r *http1.Request) error {
 		r.Length = http1.UntilClose
 	case h.last:
 		r.Length = 0
+	case h.length == 0 && !s.gotEnd:
+		return ErrUnended
+	case h.length == 0:
 	case s.gotEnd && len(s.trailers) == 0 && len(s.chunks) <= 1:
 		r.Whole = s.take()
 	default:
 		r.Stream = s
 	}
 	return nil
+}
+
+// ErrUnended is the error of a request that declares no body and does not end.
+var ErrUnended = errors.New("the request did not end")
+
+// shortBodyWait is how long a request is held for a body that fits in a frame.
+const shortBodyWait = 20 * time.Millisecond
+
+// awaitShortBody lets a body that is right behind its head go on with it, checked and
+// in one piece. If it is declared empty, the head alone would pass for a whole request.
+func (s *Stream) awaitShortBody() {
+	h, wait := &s.heads[0], shortBodyWait
+	switch {
+	case s.gotEnd || h.err != nil || h.length < 0 || h.length > maxFrameSize:
+		return
+	case h.length == 0:
+		wait = s.conn.options.Patience
+	case slices.ContainsFunc(h.fields, func(f http1.Field) bool { return f.Kind == http1.Expect }):
+		return
+	}
+	for deadline := time.Now().Add(wait); !s.gotEnd && s.err == nil && s.wait(deadline); {
+		continue
+	}
 }
 
 // Inform sends a 1xx response.

@@ -99,6 +99,25 @@ func (s *Stream) wake() {
 	s.changed.Broadcast()
 }
 
+// wait returns when something may have changed, or reports false if the deadline, if
+// there is one, has passed.
+func (s *Stream) wait(deadline time.Time) bool {
+	if !deadline.IsZero() {
+		c, left := s.conn, time.Until(deadline)
+		if left <= 0 {
+			return false
+		}
+		// By the time that this runs, s may be another connection's.
+		defer time.AfterFunc(left, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.wakeAll()
+		}).Stop()
+	}
+	s.changed.Wait()
+	return true
+}
+
 func (s *Stream) isOpen() bool { return s.err == nil && (!s.gotEnd || !s.sentEnd) }
 
 // settle forgets a stream that the protocol has no more use for.

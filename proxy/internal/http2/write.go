@@ -86,7 +86,7 @@ func (c *Conn) nextWrite() (out *frames, last bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if out, c.out = c.out, nil; c.blocked {
-		c.wakeSenders()
+		c.wakeAll()
 	}
 	if out != nil && !c.shut {
 		c.writtenID = c.lastID
