@@ -9,7 +9,8 @@ import (
 // Caller describes the proxy around a pool, so that advice fits its settings. It
 // has no effect on routing.
 type Caller struct {
-	// Keys names where keys come from, as in "ip" or "header:x-user".
+	// Keys names where keys come from, as in "ip" or "header:x-user". With "none"
+	// among them, requests are meant to go without.
 	Keys []string `json:"keys"`
 
 	TrustedProxies bool `json:"trusted_proxies"` // some are configured
@@ -26,12 +27,13 @@ type Setup struct {
 	Sticky       bool    `json:"sticky"`
 	OnBreach     bool    `json:"on_breach"`
 	Rollover     bool    `json:"rollover"`
+	Keyless      Keyless `json:"keyless,omitempty"`
 }
 
 func (c *settings) setup() Setup {
 	return Setup{
 		Caller: c.Caller, UnevenAbove: c.UnevenAbove, MaxImbalance: c.MaxImbalance,
-		Sticky: c.Sticky, OnBreach: c.OnBreach, Rollover: c.Rollover > 0,
+		Sticky: c.Sticky, OnBreach: c.OnBreach, Rollover: c.Rollover > 0, Keyless: c.Keyless,
 	}
 }
 
@@ -99,6 +101,25 @@ func (s Setup) forOneKey() string {
 		"That " + s.harm() + " once."
 }
 
+// keylessWay says where a request without a key goes.
+func (s Setup) keylessWay() string {
+	switch s.Keyless {
+	case RoundRobin:
+		return "to the backends in turn"
+	case LeastRequests:
+		return "to the least busy backends"
+	default:
+		return "to random backends"
+	}
+}
+
+// affine reports whether a client is meant to stay with a backend.
+func (s Setup) affine() bool { return s.Sticky || !slices.Equal(s.Keys, []string{"none"}) }
+
+func (Setup) forSaturated() string {
+	return "Add backends, look for slow ones, or raise max_requests if they can take more. A longer queue helps only with bursts."
+}
+
 func (s Setup) key() string {
 	if len(s.Keys) == 0 {
 		return "the key"
@@ -119,6 +140,9 @@ func (s Setup) forSlow() string {
 }
 
 func (s Setup) drain() string {
+	if !s.affine() {
+		return `take it out with "kwise drain".`
+	}
 	if s.Sticky {
 		return `take it out with "kwise drain --force", which breaks its sessions.`
 	}

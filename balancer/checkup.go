@@ -33,7 +33,7 @@ type checkup struct {
 	Setup
 	*monitor
 	members  []*Member
-	weights  []float64
+	layout   *layout
 	now      int64
 	patience time.Duration // the longest silence that is ordinary in this pool
 }
@@ -51,7 +51,7 @@ func patience(windows ...stats.Window) time.Duration {
 
 func (c *checkup) findings() []Finding {
 	findings, serving := c.down()
-	findings = append(findings, c.keyless()...)
+	findings = slices.Concat(findings, c.keyless(), c.saturated())
 	if why := c.poolDown(serving); why != "" {
 		return append(findings, Finding{Kind: KindPoolDown, Severity: StatusCritical, Summary: why})
 	}
@@ -70,17 +70,21 @@ func (c *checkup) down() (findings []Finding, serving []*Member) {
 		case state == StateDown:
 			why = "is down: it fails its probes"
 		case state == StateEjected:
-			why = "is ejected: requests to it got no answer"
+			why = "is ejected: requests to it failed"
 		case m.vitals.wasOut != "":
 			why = "was ejected, and has not worked since"
 		}
-		if all += c.weights[i]; why == "" {
+		weight := c.layout.weights[i]
+		if c.layout.level(i) > 0 {
+			weight = 0
+		}
+		if all += weight; why == "" {
 			serving = append(serving, m)
 			continue
 		}
-		out += c.weights[i]
+		out += weight
 		findings = append(findings, finding(KindBackendDown, StatusWarning, m.name,
-			"%s %s. Its keys go to other backends, without their sessions and caches. Restart it, or remove it from the pool.", m.name, why))
+			"%s %s. %s Restart it, or remove it from the pool.", m.name, why, c.absence(i)))
 	}
 	if out > all/2 {
 		for i := range findings {
@@ -88,6 +92,30 @@ func (c *checkup) down() (findings []Finding, serving []*Member) {
 		}
 	}
 	return findings, serving
+}
+
+// absence says what follows from member i being out.
+func (c *checkup) absence(i int) string {
+	others := "other backends"
+	for j, m := range c.members {
+		switch {
+		case j == i || !m.status.Load().available():
+		case c.layout.level(j) < c.layout.level(i):
+			return "It is a backup, and is not needed now."
+		case c.layout.level(j) == 0:
+			return c.movedTo("other backends")
+		default:
+			others = "the backups"
+		}
+	}
+	return c.movedTo(others)
+}
+
+func (c *checkup) movedTo(others string) string {
+	if !c.affine() {
+		return "Its requests go to " + others + "."
+	}
+	return "Its keys go to " + others + ", without their sessions and caches."
 }
 
 // poolDown returns a summary if the pool is of no use to its clients.
@@ -251,10 +279,24 @@ func (c *checkup) silence(m *Member) time.Duration {
 func (c *checkup) keyless() []Finding {
 	recent := c.keys.recent(manyAttempts)
 	most := 0.3 + 0.2*c.standing.bar(KindKeyless, "")
-	if len(c.members) < 2 || recent.Failed < fewKeyless || failureRate(recent) <= most {
+	if len(c.members) < 2 || slices.Contains(c.Keys, "none") || recent.Failed < fewKeyless || failureRate(recent) <= most {
 		return nil
 	}
 	return []Finding{finding(KindKeyless, StatusWarning, "",
-		"%s of the last %d requests lack %s, so they go to random backends and keep no session or cache. "+
-			"Check its spelling, and that clients send it.", percent(recent.Failed, recent.Attempts), recent.Attempts, c.key())}
+		"%s of the last %d requests lack %s, so they go %s and keep no session or cache. "+
+			"Check its spelling, and that clients send it; if they need not, end the list of keys with none.",
+		percent(recent.Failed, recent.Attempts), recent.Attempts, c.key(), c.keylessWay())}
+}
+
+func (c *checkup) saturated() []Finding {
+	recent := c.admissions.recent(manyAttempts)
+	if recent.Failed < fewFailures {
+		return nil
+	}
+	severity := StatusWarning
+	if failureRate(recent) >= criticalShare {
+		severity = StatusCritical
+	}
+	return []Finding{finding(KindSaturated, severity, "", "%d of the last %d requests were refused, as their backends were at max_requests. %s",
+		recent.Failed, recent.Attempts, c.forSaturated())}
 }

@@ -1,9 +1,13 @@
 package balancer
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // EjectWithin is Eject with a limit: of the backends that are neither down nor
-// draining, no more than this share may be ejected, or one if that is fewer.
+// draining, no more than this share may be ejected, or one if that is fewer. The
+// limit is waived for a backend that an available backup can stand in for.
 // If the limit, or being the last one available, is all that kept the backend in,
 // spared is true.
 func (p *Pool) EjectWithin(name string, d time.Duration, share float64) (ejected, spared bool) {
@@ -12,9 +16,13 @@ func (p *Pool) EjectWithin(name string, d time.Duration, share float64) (ejected
 			return
 		}
 		var in, out int
-		for _, m := range s.members {
+		own, _ := slices.BinarySearch(s.layout.names, name)
+		for i, m := range s.members {
 			switch other := m.status.Load(); {
 			case other.available():
+				if s.layout.level(i) > s.layout.level(own) {
+					share = 1
+				}
 				in++
 			case !other.down && !other.draining:
 				out++

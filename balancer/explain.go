@@ -1,5 +1,7 @@
 package balancer
 
+import "slices"
+
 // Explain says where a request with this key would go now, and counts nothing.
 // For an empty key it shows one of the orders that a keyless request may draw.
 func (p *Pool) Explain(key []byte) Explanation {
@@ -16,13 +18,13 @@ func (p *Pool) Explain(key []byte) Explanation {
 	}
 	e.Home = s.members[home].name
 
-	best, tiers, clock := refusing, make([]tier, len(s.members)), p.now()
+	best, passes, clock := s.layout.passes(), make([]int, len(s.members)), p.now()
 	for _, i := range s.layout.order(pointOf(value), home) {
 		m := s.members[i]
 		e.Order = append(e.Order, m.name)
 		t, cause := m.status.Load().admits(pointOf(value), clock)
-		if tiers[i] = t; t < best {
-			best, e.Backend = t, m.name
+		if passes[i] = s.layout.passOf(i, t); passes[i] < best {
+			best, e.Backend = passes[i], m.name
 		}
 		if i == home {
 			e.Cause = cause.String()
@@ -33,8 +35,8 @@ func (p *Pool) Explain(key []byte) Explanation {
 		for _, spread := range s.spread(func(moved uint64) bool { return moved == item }) {
 			e.Moved = spread.To
 		}
-		if usable := tiers[home] == best; best != refusing && (!e.Pinned || !usable) {
-			e.Backend = s.members[s.foresee(key, pointOf(value), home, func(i int) bool { return tiers[i] == best })].name
+		if usable := passes[home] == best; best < s.layout.passes() && (!e.Pinned || !usable) {
+			e.Backend = s.members[s.foresee(key, pointOf(value), home, func(i int) bool { return passes[i] == best })].name
 			if usable {
 				e.Cause = DivertedImbalance.String()
 			}
@@ -42,6 +44,8 @@ func (p *Pool) Explain(key []byte) Explanation {
 	}
 	if e.Backend == e.Home {
 		e.Cause = ""
+	} else if i, found := slices.BinarySearch(s.layout.names, e.Backend); found && s.layout.level(i) > 0 {
+		e.Cause = DivertedBackup.String()
 	}
 	return e
 }

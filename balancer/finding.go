@@ -31,6 +31,7 @@ type Kind string
 // The kinds that a pool finds by itself.
 const (
 	KindPoolDown       Kind = "pool_down"       // no backend is available, or nearly every request fails
+	KindSaturated      Kind = "saturated"       // requests are refused, as the backends are at their MaxRequests
 	KindBackendFailing Kind = "backend_failing" // it fails far more of its attempts than the others
 	KindErrors         Kind = "errors"          // requests fail, and no one backend is to blame
 	KindBackendDown    Kind = "backend_down"    // it is down or ejected
@@ -43,7 +44,7 @@ const (
 
 // kinds puts what hurts clients first, and a cause before its effect.
 var kinds = []Kind{
-	KindPoolDown, KindBackendFailing, KindErrors, KindBackendDown, KindBackendSlow,
+	KindPoolDown, KindSaturated, KindBackendFailing, KindErrors, KindBackendDown, KindBackendSlow,
 	KindKeyless, KindOneKey, KindBreach, KindUneven,
 }
 

@@ -129,6 +129,7 @@ func (p *Pool) evaluate(e ended) {
 		e.members[i].hashedTotal += b.Hashed
 		e.members[i].pinnedTotal += b.Pinned
 		e.members[i].stickyTotal += b.Sticky
+		e.members[i].unhashedTotal += b.Unhashed
 		e.members[i].outcomesTotal.Add(b.Outcomes)
 	}
 	if report.Requests > 0 {
@@ -144,7 +145,7 @@ func (p *Pool) evaluate(e ended) {
 			"fingerprint", hex(e.next.fingerprint), "candidates", e.next.candidates)
 	}
 	// Two changes at one instant leave between them a window that never was.
-	if e.end > e.start || report.Requests+report.Pinned+report.Sticky > 0 {
+	if e.end > e.start || requests(report) > 0 {
 		p.history = append(p.history, e.record(report, &tally, e.end, e.by))
 	}
 }
@@ -177,6 +178,7 @@ func (p *Pool) Report() Report {
 		Assessment: p.assess(s, now), Current: open, History: make([]stats.Window, len(p.history)),
 		Family: c.Family, Independence: c.Independence, Placement: c.Placement,
 		MaxLoadFactor: c.MaxLoadFactor, MaxImbalance: c.MaxImbalance, Sticky: c.Sticky, Pins: c.pins.len(),
+		Keyless: c.Keyless, OutsideBounds: s.outsideBounds(), Queued: p.queue.length(),
 		Seed: p.describeSeed(s, now), Backends: make([]BackendReport, len(s.members)),
 		DivertedTotal: byCause(&p.diverted), ReseedsTotal: maps.Clone(p.reseeds),
 	}
@@ -191,9 +193,11 @@ func (p *Pool) Report() Report {
 		m.servedReported = max(m.servedReported, uint64(m.served()))
 		r.Backends[i] = BackendReport{
 			Name: m.name, Weight: s.layout.weights[i], State: m.status.Load().state(clock), InFlight: m.InFlight(),
-			HashedTotal: m.hashedTotal + r.Current.Backends[i].Hashed,
-			PinnedTotal: m.pinnedTotal + r.Current.Backends[i].Pinned,
-			StickyTotal: m.stickyTotal + r.Current.Backends[i].Sticky,
+			HashedTotal:   m.hashedTotal + r.Current.Backends[i].Hashed,
+			PinnedTotal:   m.pinnedTotal + r.Current.Backends[i].Pinned,
+			StickyTotal:   m.stickyTotal + r.Current.Backends[i].Sticky,
+			UnhashedTotal: m.unhashedTotal + r.Current.Backends[i].Unhashed,
+			Backup:        s.layout.level(i) > 0, MaxRequests: int(m.limit.Load()),
 			ServedTotal: m.servedReported, Totals: m.outcomesTotal,
 		}
 		r.Backends[i].Totals.Add(r.Current.Backends[i].Outcomes)
@@ -205,6 +209,20 @@ func (p *Pool) Report() Report {
 		}
 	}
 	return r
+}
+
+func (r routing) outsideBounds() []string {
+	c, names := r.settings, []string{}
+	for name, on := range map[string]bool{
+		"keyless": c.Keyless != Random, "pins": c.pins != nil, "sticky": c.Sticky, "backup": r.layout.depth > 0,
+		"max_requests": r.layout.limited, "max_load_factor": c.MaxLoadFactor != 0, "max_imbalance": c.MaxImbalance != 0,
+	} {
+		if on {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
 }
 
 func (p *Pool) describeSeed(s *state, now int64) Seed {

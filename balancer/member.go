@@ -19,20 +19,22 @@ type Member struct {
 	target  atomic.Pointer[fmt.Stringer]
 	stripes []memberStripe
 	name    string
-	_       [8]byte
+	limit   atomic.Int64 // on its requests in flight, or 0
 
 	// capped counts the requests in flight under a load cap, which needs them
 	// in one place. The others are in the stripes.
 	capped atomic.Int64
 
+	credit float64 // towards its next turn; guarded by Pool.dealing
+
 	// These are guarded by Pool.slow. The totals cover the evaluated windows.
-	hashedTotal, pinnedTotal uint64
-	stickyTotal              uint64
-	servedReported           uint64
-	outcomesTotal            stats.Outcomes
-	activity                 activity
-	vitals                   vitals
-	_                        [48]byte
+	hashedTotal, pinnedTotal   uint64
+	stickyTotal, unhashedTotal uint64
+	servedReported             uint64
+	outcomesTotal              stats.Outcomes
+	activity                   activity
+	vitals                     vitals
+	_                          [32]byte
 }
 
 // Name returns the backend's name.
@@ -83,6 +85,7 @@ func enrol(old []*Member, l *layout, backends []Backend) (members, left []*Membe
 			members[i] = &Member{name: b.Name, stripes: make([]memberStripe, stripeCount)}
 		}
 		members[i].target.Store(new(b.Target))
+		members[i].limit.Store(int64(b.MaxRequests))
 	}
 	return members, left
 }
@@ -195,12 +198,7 @@ func (p *Pool) SetHealthy(name string, healthy bool) {
 // It reports whether it did so: it leaves alone a backend that is unknown, is out
 // already, or is the last one available.
 func (p *Pool) Eject(name string, d time.Duration) (ejected bool) {
-	p.editMember(name, func(s *state, st *status) {
-		other := func(m *Member) bool { return m.name != name && m.status.Load().available() }
-		if ejected = st.available() && slices.ContainsFunc(s.members, other); ejected {
-			st.ejected, st.returns = true, p.now().Add(d)
-		}
-	})
+	ejected, _ = p.EjectWithin(name, d, 1)
 	return ejected
 }
 
@@ -260,9 +258,12 @@ func (p *Pool) readmit(s *state) {
 func (p *Pool) weigh(s *state) {
 	var total float64
 	for i, m := range s.members {
-		if m.status.Load().available() {
+		if m.status.Load().available() && s.layout.level(i) == 0 {
 			total += s.layout.weights[i]
 		}
+	}
+	if total == 0 {
+		total = math.Inf(1) // which has acquire work out the shares afresh
 	}
 	p.availableWeight.Store(math.Float64bits(total))
 }

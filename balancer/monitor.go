@@ -22,6 +22,10 @@ type monitor struct {
 	requests, keys trail
 	retries        uint64 // those that requests has allowed for
 
+	// In admissions, a request has failed if the queue refused it.
+	admissions trail
+	refused    uint64 // those that admissions has
+
 	open  stats.Window // as last read
 	stale bool         // it has had requests since
 
@@ -69,6 +73,9 @@ func (p *Pool) absorb(s *state, now int64) {
 	m, news := &p.monitor, s.recorder.News()
 	m.stale = m.stale || news.Requests > 0
 	m.keys.add(now, stats.Endings{Attempts: news.Requests, Failed: news.Keyless})
+	refused := p.queue.refused.Load() - m.refused
+	m.refused += refused
+	m.admissions.add(now, stats.Endings{Attempts: max(news.Requests, refused), Failed: refused})
 
 	var all stats.Endings
 	for i, e := range news.Backends {
@@ -127,7 +134,7 @@ func (p *Pool) assess(s *state, now int64) Assessment {
 		last = p.history[n-1].report
 	}
 	setup := s.settings.setup()
-	health := checkup{Setup: setup, monitor: m, members: s.members, weights: s.layout.weights, now: now, patience: patience(m.open, last)}
+	health := checkup{Setup: setup, monitor: m, members: s.members, layout: s.layout, now: now, patience: patience(m.open, last)}
 	findings := slices.Concat(health.findings(), setup.loadFindings(m.open, last, m.standing))
 	p.mu.Lock()
 	a := NewAssessment(append(findings, p.raised...)...)
@@ -154,6 +161,7 @@ func (p *Pool) age(s *state, now int64) {
 	}
 	m.requests.forget(before)
 	m.keys.forget(before)
+	m.admissions.forget(before)
 	for _, member := range s.members {
 		v := &member.vitals
 		v.trail.forget(before)

@@ -75,12 +75,20 @@ type Options struct {
 	// Sticky gives each backend a token, with which Resume keeps a client there.
 	Sticky bool
 
+	Keyless Keyless // default Random
+
+	// QueueSize requests (default 1024, at most 1,000,000) may each Wait for up to
+	// QueueTimeout (default 5s) while backends are at their MaxRequests. With a
+	// negative QueueSize, none may.
+	QueueSize    int
+	QueueTimeout time.Duration
+
 	// SlowStart is how long a recovered backend takes to get all of its keys
 	// back. The default is 10s, and a negative value returns them at once.
 	SlowStart time.Duration
 
 	// Pins fixes keys to backends. A key may be listed once. While its backend
-	// is not in the pool, it is hashed like any other.
+	// is not in the pool, or is a backup, it is hashed like any other.
 	Pins []Pin
 
 	// Now defaults to time.Now, and a nil Logger discards events. Prepare
@@ -96,6 +104,14 @@ type Backend struct {
 	Name string
 
 	Weight float64 // 0.001 to 1,000,000; default 1
+
+	// Standby makes a backup of a backend, if another has a lower one. It is then
+	// no key's home, and gets only the requests that find every backend of a lower
+	// Standby unavailable, or have tried it.
+	Standby int
+
+	// MaxRequests limits its requests in flight. The default is no limit.
+	MaxRequests int
 
 	// Target is the caller's handle on the server, and prints its address. It
 	// is optional.
@@ -141,6 +157,7 @@ const (
 	maxCandidates  = 4096
 	maxHistory     = 1000
 	maxImbalance   = 1000
+	maxRequests    = 1_000_000
 	minRisk        = 1e-12
 	minPeriod      = 100 * time.Millisecond
 	maxSpan        = 24 * time.Hour
@@ -172,6 +189,9 @@ func (o Options) compile(old *pinTable) (*settings, error) {
 	o.History = cmp.Or(o.History, 60)
 	o.UnevenAbove = cmp.Or(o.UnevenAbove, 1.25)
 	o.SlowStart = cmp.Or(o.SlowStart, 10*time.Second)
+	o.Keyless = cmp.Or(o.Keyless, Random)
+	o.QueueSize = cmp.Or(o.QueueSize, 1024)
+	o.QueueTimeout = cmp.Or(o.QueueTimeout, 5*time.Second)
 	if err := o.checkRanges(); err != nil {
 		return nil, err
 	}
@@ -224,6 +244,12 @@ func (o Options) checkRanges() error {
 		return invalid("MaxLoadFactor", "must be a finite number of at least 1, such as 1.25, not %v", o.MaxLoadFactor)
 	case o.MaxImbalance != 0 && !within(o.MaxImbalance, 1, maxImbalance):
 		return invalid("MaxImbalance", "must be from 1 to %d, such as 1.05 for 5%% over a backend's share, not %v", maxImbalance, o.MaxImbalance)
+	case o.Keyless != Random && o.Keyless != RoundRobin && o.Keyless != LeastRequests:
+		return invalid("Keyless", "unknown rule %q: use %s, %s or %s", o.Keyless, Random, RoundRobin, LeastRequests)
+	case o.QueueSize > maxRequests:
+		return invalid("QueueSize", "must be at most %d, not %d", maxRequests, o.QueueSize)
+	case o.QueueTimeout < time.Millisecond || o.QueueTimeout > maxSpan:
+		return invalid("QueueTimeout", "must be from 1ms to 24h, not %v", o.QueueTimeout)
 	}
 	return nil
 }
@@ -253,6 +279,8 @@ func sortedBackends(list []Backend) ([]Backend, error) {
 		case !within(b.Weight, minWeight, maxWeight):
 			return nil, invalid("Backends", "the weight of backend %q must be from %v to %.0f, not %v",
 				b.Name, minWeight, maxWeight, b.Weight)
+		case b.MaxRequests < 0 || b.MaxRequests > maxRequests:
+			return nil, invalid("Backends", "the limit on requests of backend %q must be from 1 to %d, not %d", b.Name, maxRequests, b.MaxRequests)
 		}
 	}
 	return list, nil

@@ -24,7 +24,9 @@ type Pick struct {
 	home, held int32
 	by         homing
 	cause      Cause
+	level      uint16 // of the members that the pass under way is for
 	keyed      bool
+	full       bool // a member was passed over for its MaxRequests, and none was found
 	counted    bool // held is counted as served
 	streaming  bool // held counts it among its streams
 	capped     bool // the request is counted in the pool's inFlight
@@ -42,11 +44,12 @@ const (
 	byHash homing = iota
 	byPin
 	bySession
+	byRule // Keyless
 )
 
 // Pick finds the home of a request that arrived at now, counts it, and sets pick
-// up for Next. An empty key is a keyless request, which gets a random home. The
-// key is not retained. If pick still holds a backend, that is released first.
+// up for Next. An empty key is a keyless request, whose home Options.Keyless
+// gives. The key is not retained. If pick still holds a backend, that is released first.
 //
 // Pick follows the schedule whether or not Tick is on time. It allocates, and
 // takes a lock that others may hold, only when it opens a new window.
@@ -74,6 +77,9 @@ func (p *Pool) pick(pick *Pick, key, token []byte, now time.Time) {
 			pick.by, counted = bySession, s.recorder.Sticky(&pick.cursor, home)
 		} else if home = s.pins.home(key); home >= 0 {
 			pick.by, counted = byPin, s.recorder.Pinned(&pick.cursor, home)
+		} else if !pick.keyed && s.keyless != Random {
+			home = pick.deal(s)
+			pick.by, counted = byRule, s.recorder.Unhashed(&pick.cursor, home)
 		} else {
 			home = s.layout.home(s.placement, pick.value)
 			pick.by, counted = byHash, s.recorder.Summed(&pick.cursor, key, pick.item, home, which)
@@ -90,8 +96,9 @@ func (p *Pool) pick(pick *Pick, key, token []byte, now time.Time) {
 // first call gives the home, or else the first backend in the key's order that is
 // available and under its limits. Each later call is a retry: it releases the
 // previous backend and gives the first that has not been tried. When no other is
-// left, Next falls back on backends in slow start and then on ejected ones. Under
-// MaxImbalance, it holds a lock of the pool's while it chooses.
+// left, Next falls back on backends in slow start, then on backups, and last on
+// ejected ones. Under MaxImbalance or MaxRequests, it holds a lock of the pool's
+// while it chooses, and under the second see Full.
 //
 // The backend counts the request as served, and as in flight until the next call
 // of Next or Done.
@@ -100,7 +107,7 @@ func (k *Pick) Next() (*Member, bool) {
 	if s == nil {
 		return nil, false
 	}
-	if m := s.members[k.home]; k.attempts == 0 && s.unlimited && m.status.Load() == nil {
+	if m := s.members[k.home]; k.attempts == 0 && s.plain && m.status.Load() == nil {
 		return k.hold(int(k.home)), true
 	}
 
@@ -109,16 +116,36 @@ func (k *Pick) Next() (*Member, bool) {
 		k.capped = true
 		k.pool.inFlight.Add(1)
 	}
+	if s.layout.limited {
+		k.pool.queue.mu.Lock()
+		defer k.pool.queue.mu.Unlock()
+		return k.chooseLimited()
+	}
+	return k.choose()
+}
+
+// choose is Next for a pick that holds no backend.
+func (k *Pick) choose() (*Member, bool) {
+	s := k.state
+	k.full = false
 	// The cause is read first: the home may recover while the others are tried.
-	home := s.members[k.home].status.Load()
+	home, homeFull := s.members[k.home].status.Load(), s.layout.limited && s.members[k.home].full()
 	if k.by == bySession && k.attempts == 0 && home.keepsSessions() {
+		if k.full = homeFull; k.full {
+			return nil, false
+		}
 		return k.resume(), true
 	}
 	homeTier, cause := ready, NotDiverted
 	if home != nil {
 		homeTier, cause = home.admits(pointOf(k.value), k.now)
 	}
-	for t := ready; t < refusing; t++ {
+	for n := range s.layout.passes() {
+		level, t := s.layout.pass(n)
+		if k.full && t != warming {
+			break // backends that are only busy are waited for
+		}
+		k.level = uint16(level)
 		var i int
 		var crowded bool
 		if s.ledger != nil {
@@ -131,7 +158,11 @@ func (k *Pick) Next() (*Member, bool) {
 			continue
 		case k.attempts > 0:
 			k.divert(DivertedRetry)
+		case s.layout.level(i) > 0:
+			k.divert(DivertedBackup)
 		case i == int(k.home):
+		case homeFull && homeTier == t:
+			k.divert(DivertedMaxRequests)
 		case crowded:
 			k.divert(DivertedImbalance)
 		case homeTier == t && s.loadFactor != 0:
@@ -139,10 +170,33 @@ func (k *Pick) Next() (*Member, bool) {
 		default:
 			k.divert(max(cause, DivertedDown))
 		}
+		k.full = false
 		return k.hold(i), true
 	}
-	k.Done()
+	if !k.full {
+		k.Done()
+	}
 	return nil, false
+}
+
+// HasNext reports whether a retry would find a backend that is available and has
+// room. That may have changed by the time of Next.
+func (k *Pick) HasNext() bool {
+	if k.state == nil {
+		return false
+	}
+	busy := k.state.layout.depth + 1 // the first level with a member that is only full
+	free := busy
+	for i, m := range k.state.members {
+		switch t, _ := m.status.Load().admits(pointOf(k.value), k.now); {
+		case t >= lastResort || k.hasTried(i):
+		case m.full():
+			busy = min(busy, k.state.layout.level(i))
+		default:
+			free = min(free, k.state.layout.level(i))
+		}
+	}
+	return free <= min(busy, k.state.layout.depth)
 }
 
 // Unsent records that the request never reached the current backend, which then
@@ -193,7 +247,7 @@ func (k *Pick) Done() {
 		k.capped = false
 		k.pool.inFlight.Add(-1)
 	}
-	k.state = nil
+	k.state, k.full = nil, false
 }
 
 // Epoch returns the epoch of the seed that routed the key, which in a rollover
@@ -226,10 +280,17 @@ func (k *Pick) hold(i int) *Member {
 func (k *Pick) release() {
 	switch {
 	case k.member == nil:
-		return
-	case k.capped:
-		k.member.capped.Add(-1)
+	case k.state.plain || !k.state.layout.limited:
+		k.leave()
 	default:
+		k.releaseLimited()
+	}
+}
+
+func (k *Pick) leave() {
+	if k.capped {
+		k.member.capped.Add(-1)
+	} else {
 		k.member.stripes[k.stripe].released.Add(1)
 	}
 	if k.streaming {
@@ -244,13 +305,23 @@ func (k *Pick) divert(cause Cause) {
 	k.pool.diverted[cause].Add(1)
 }
 
-// eligible reports whether member i is in tier t and has not been tried.
+// eligible reports whether member i is in tier t and the pass's level, has not been
+// tried, and has room. If it lacks only the last, that is noted in full.
 func (k *Pick) eligible(i int, t tier) bool {
-	if its, _ := k.state.members[i].status.Load().admits(pointOf(k.value), k.now); its != t {
+	m, l := k.state.members[i], k.state.layout
+	if its, _ := m.status.Load().admits(pointOf(k.value), k.now); its != t || l.level(i) != int(k.level) || k.hasTried(i) {
 		return false
 	}
+	if l.limited && m.full() {
+		k.full = true
+		return false
+	}
+	return true
+}
+
+func (k *Pick) hasTried(i int) bool {
 	first := min(int(k.attempts), len(k.tried))
-	return !slices.Contains(k.tried[:first], uint16(i)) && !slices.Contains(k.more[:int(k.attempts)-first], uint16(i))
+	return slices.Contains(k.tried[:first], uint16(i)) || slices.Contains(k.more[:int(k.attempts)-first], uint16(i))
 }
 
 // first returns the first member in the key's order that accept allows, or −1.

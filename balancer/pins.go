@@ -93,7 +93,7 @@ func (t *pinTable) bind(l *layout) boundPins {
 		homes[i] = -1
 	}
 	for i, name := range l.names {
-		if number, ok := t.numbers[name]; ok {
+		if number, ok := t.numbers[name]; ok && l.level(i) == 0 {
 			homes[number] = int16(i)
 		}
 	}

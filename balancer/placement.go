@@ -46,6 +46,9 @@ type layout struct {
 	// slots is for Modulo: the running total of the weights, in thousandths
 	// divided by their greatest common divisor.
 	slots []uint64
+
+	standbys
+	limited bool // some backend has MaxRequests
 }
 
 // block is a cache line of multipliers. The last is padded with zeros, which
@@ -63,7 +66,7 @@ func newLayout(list []Backend) (*layout, error) {
 		digest := sha256.Sum256([]byte("kwise backend " + b.Name))
 		l.multipliers = append(l.multipliers, (binary.BigEndian.Uint64(digest[:])|1)<<indexBits)
 		l.names, l.weights = append(l.names, b.Name), append(l.weights, b.Weight)
-		l.index = append(l.index, uint16(i))
+		l.index, l.limited = append(l.index, uint16(i)), l.limited || b.MaxRequests > 0
 		l.equal, lightest = l.equal && b.Weight == list[0].Weight, min(lightest, b.Weight)
 		divisor = gcd(divisor, thousandths(b.Weight))
 	}
@@ -76,7 +79,8 @@ func newLayout(list []Backend) (*layout, error) {
 		total += thousandths(b.Weight) / divisor
 		l.slots = append(l.slots, total)
 	}
-	return l, nil
+	l.standbys, err = newStandbys(list)
+	return l, err
 }
 
 func thousandths(weight float64) uint64 { return uint64(math.Round(weight * 1000)) }
@@ -89,7 +93,7 @@ func gcd(a, b uint64) uint64 {
 }
 
 func (l *layout) same(other *layout) bool {
-	return slices.Equal(l.names, other.names) && slices.Equal(l.weights, other.weights)
+	return slices.Equal(l.names, other.names) && slices.Equal(l.weights, other.weights) && slices.Equal(l.levels, other.levels)
 }
 
 // shares lists each backend with the chance that it is a key's home.
@@ -99,6 +103,9 @@ func (l *layout) shares(placement Placement) []stats.Backend {
 	for i, weight := range l.weights {
 		if placement == Modulo {
 			weight = float64(thousandths(weight))
+		}
+		if l.level(i) > 0 {
+			weight = 0
 		}
 		list[i] = stats.Backend{Name: l.names[i], Share: weight}
 		total += weight
@@ -113,6 +120,8 @@ func (l *layout) shares(placement Placement) []stats.Backend {
 func (l *layout) home(placement Placement, value uint64) int {
 	point, few := pointOf(value), len(l.blocks) < manyBlocks
 	switch {
+	case l.primaries != nil:
+		return int(l.primary[l.primaries.home(placement, value)])
 	case placement == Modulo:
 		slot := value % l.slots[len(l.slots)-1]
 		if l.equal {
@@ -160,7 +169,7 @@ func (r rank) before(other rank) bool {
 	return r.cost < other.cost || r.cost == other.cost && r.score > other.score
 }
 
-// order lists every backend: home, and then the rest in rendezvous order.
+// order lists every backend: home, and then the rest of each level in rendezvous order.
 func (l *layout) order(point uint64, home int) []int {
 	ranks, order := make([]rank, len(l.names)), make([]int, len(l.names))
 	for i := range order {
@@ -168,7 +177,7 @@ func (l *layout) order(point uint64, home int) []int {
 	}
 	ranks[home].cost = -1
 	slices.SortFunc(order, func(a, b int) int {
-		return cmp.Or(cmp.Compare(ranks[a].cost, ranks[b].cost), cmp.Compare(ranks[b].score, ranks[a].score))
+		return cmp.Or(l.level(a)-l.level(b), cmp.Compare(ranks[a].cost, ranks[b].cost), cmp.Compare(ranks[b].score, ranks[a].score))
 	})
 	return order
 }

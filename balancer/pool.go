@@ -38,6 +38,12 @@ type Pool struct {
 	availableWeight atomic.Uint64 // the bits of a float64
 	diverted        [causes]atomic.Uint64
 
+	queue queue
+
+	// dealing is held to place a keyless request other than at random.
+	dealing    sync.Mutex
+	candidates []int // room for that
+
 	// mu orders changes of the state and of members' health. It is never held
 	// for long, since a request takes it at the end of a window.
 	mu      sync.Mutex

@@ -23,6 +23,16 @@ type Report struct {
 	MaxImbalance  float64   `json:"max_imbalance"`   // 0 without that limit
 	Sticky        bool      `json:"sticky"`
 	Pins          int       `json:"pins"`
+	Keyless       Keyless   `json:"keyless"`
+
+	// OutsideBounds names the settings in force that send requests elsewhere than
+	// the hash would, and so by which served load may differ from what the bounds
+	// cover: "keyless", "pins", "sticky", "backup", "max_requests",
+	// "max_load_factor" and "max_imbalance".
+	OutsideBounds []string `json:"outside_bounds"`
+
+	// Queued requests are waiting under MaxRequests now.
+	Queued int `json:"queued"`
 
 	Seed     Seed            `json:"seed"`
 	Backends []BackendReport `json:"backends"` // sorted by name
@@ -58,15 +68,19 @@ type BackendReport struct {
 	State    State   `json:"state"`
 	InFlight int     `json:"in_flight"`
 
+	Backup      bool `json:"backup,omitempty"`
+	MaxRequests int  `json:"max_requests,omitempty"`
+
 	// KeepsSessions reports that the pool is sticky and honours this backend's
 	// token. IdleSeconds, in a sticky pool, is how long it has had no request.
 	KeepsSessions bool    `json:"keeps_sessions,omitempty"`
 	IdleSeconds   float64 `json:"idle_seconds,omitempty"`
 
-	HashedTotal uint64 `json:"hashed_total"`
-	ServedTotal uint64 `json:"served_total"`
-	PinnedTotal uint64 `json:"pinned_total"`
-	StickyTotal uint64 `json:"sticky_total"`
+	HashedTotal   uint64 `json:"hashed_total"`
+	ServedTotal   uint64 `json:"served_total"`
+	PinnedTotal   uint64 `json:"pinned_total"`
+	StickyTotal   uint64 `json:"sticky_total"`
+	UnhashedTotal uint64 `json:"unhashed_total"`
 
 	Totals stats.Outcomes `json:"totals"`
 }
@@ -113,17 +127,19 @@ type Cause uint8
 
 // The causes of a diversion.
 const (
-	NotDiverted       Cause = iota
-	DivertedDown            // the home is down or ejected
-	DivertedDraining        // the home is draining
-	DivertedSlowStart       // the home has not taken this key back yet
-	DivertedLoadCap         // the home is at its cap
-	DivertedRetry           // an earlier attempt failed
-	DivertedImbalance       // the home has served too much to take this key
+	NotDiverted         Cause = iota
+	DivertedDown              // the home is down or ejected
+	DivertedDraining          // the home is draining
+	DivertedSlowStart         // the home has not taken this key back yet
+	DivertedLoadCap           // the home is at its cap
+	DivertedRetry             // an earlier attempt failed
+	DivertedImbalance         // the home has served too much to take this key
+	DivertedMaxRequests       // the home is at its MaxRequests
+	DivertedBackup            // no backend but a backup is available
 	causes
 )
 
-var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance"}
+var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance", "max_requests", "backup"}
 
 // String returns the name used in logs and reports, empty for NotDiverted.
 func (c Cause) String() string { return causeNames[c] }

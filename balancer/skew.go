@@ -30,7 +30,7 @@ const (
 // closed one, which may be the zero Window. The closed one counts until the open
 // one has enough requests to speak for itself.
 func (s Setup) loadFindings(open, last stats.Window, held standing) []Finding {
-	if len(open.Backends) < 2 {
+	if open.Homes() < 2 {
 		return nil
 	}
 	windows := []stats.Window{last, open}
@@ -46,7 +46,10 @@ func outgrows(open, last stats.Window, age time.Duration) bool {
 	return n >= fewRequests && (n >= requests(last)/2 || open.End.Sub(open.Start) >= age)
 }
 
-func requests(w stats.Window) uint64 { return w.Requests + w.Pinned + w.Sticky }
+func requests(w stats.Window) uint64 { return w.Requests + w.Pinned + w.Sticky + w.Unhashed }
+
+// homed counts the requests whose home was b.
+func homed(b stats.Backend) uint64 { return b.Hashed + b.Pinned + b.Sticky + b.Unhashed }
 
 func (s Setup) oneKey(windows []stats.Window, held standing) []Finding {
 	var n uint64
@@ -103,23 +106,24 @@ func (l load) below(ratio float64) float64 {
 
 // loads shares a window's served requests among the backends that were there to
 // take them. One that was out for a time is left out, or its absence would make
-// all the others look overloaded.
+// all the others look overloaded. So are backups, which have no share. What a rule
+// for keyless requests gave a backend is fair by that rule, however much it is.
 func loads(w stats.Window) map[string]load {
 	var outages uint64
-	for _, cause := range []Cause{DivertedDown, DivertedDraining, DivertedSlowStart, DivertedRetry} {
+	for _, cause := range []Cause{DivertedDown, DivertedDraining, DivertedSlowStart, DivertedRetry, DivertedBackup} {
 		outages += w.Diverted[cause.String()]
 	}
 	present := slices.DeleteFunc(slices.Clone(w.Backends), func(b stats.Backend) bool {
 		served := float64(b.Served)
-		return outages > 0 && served < b.Share*float64(requests(w)) && (served == 0 || served < 0.99*float64(b.Hashed+b.Pinned+b.Sticky))
+		return b.Share == 0 || outages > 0 && served < b.Share*float64(requests(w)) && (served == 0 || served < 0.99*float64(homed(b)))
 	})
-	var served, shares float64
+	var served, dealt, shares float64
 	for _, b := range present {
-		served, shares = served+float64(b.Served), shares+b.Share
+		served, dealt, shares = served+float64(b.Served), dealt+float64(min(b.Unhashed, b.Served)), shares+b.Share
 	}
 	byName := make(map[string]load, len(present))
 	for _, b := range present {
-		byName[b.Name] = load{float64(b.Served), served * b.Share / shares, served}
+		byName[b.Name] = load{float64(b.Served), float64(min(b.Unhashed, b.Served)) + (served-dealt)*b.Share/shares, served}
 	}
 	return byName
 }
@@ -149,7 +153,7 @@ func (s Setup) uneven(open, last stats.Window, held standing) []Finding {
 		case own.served-own.fair < (l.served-l.fair)/2:
 			window = &last
 		}
-		if l.of >= fewRequests && l.served-l.fair >= fewExcess && l.served > threshold*l.fair && l.above(1) >= bar*noise {
+		if l.fair > 0 && l.of >= fewRequests && l.served-l.fair >= fewExcess && l.served > threshold*l.fair && l.above(1) >= bar*noise {
 			over = append(over, excess{b.Name, l.served / l.fair, window})
 		}
 	}
@@ -173,16 +177,16 @@ func (s Setup) whyUneven(name string, w, open stats.Window) string {
 	}
 	b := w.Backends[i]
 	hashed, pinned := float64(b.Hashed)-b.Expected, float64(b.Pinned)-b.Share*float64(w.Pinned)
-	sticky, diverted := float64(b.Sticky)-b.Share*float64(w.Sticky), float64(b.Served)-float64(b.Hashed+b.Pinned+b.Sticky)
+	sticky, diverted := float64(b.Sticky)-b.Share*float64(w.Sticky), float64(b.Served)-float64(homed(b))
 	var top stats.HotKey
 	if j := slices.IndexFunc(w.HotKeys, func(key stats.HotKey) bool { return key.Backend == name }); j >= 0 {
 		top = w.HotKeys[j]
 	}
 	switch {
 	case pinned > max(hashed, sticky, diverted):
-		return fmt.Sprintf("Pinned keys make %s of its load. %s", percent(b.Pinned, b.Hashed+b.Pinned+b.Sticky), s.forPins())
+		return fmt.Sprintf("Pinned keys make %s of its load. %s", percent(b.Pinned, homed(b)), s.forPins())
 	case sticky > max(hashed, diverted):
-		return fmt.Sprintf("Sticky sessions make %s of its load. %s", percent(b.Sticky, b.Hashed+b.Pinned+b.Sticky), s.forSessions())
+		return fmt.Sprintf("Sticky sessions make %s of its load. %s", percent(b.Sticky, homed(b)), s.forSessions())
 	case diverted > hashed:
 		return "It takes the requests that other backends were too busy or unable to take: look at those."
 	case w.MaxImbalance != s.MaxImbalance:

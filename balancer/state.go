@@ -15,7 +15,8 @@ type state struct {
 	routing
 	placement  Placement // copied from settings, to spare requests a cache line
 	loadFactor float64   // likewise
-	unlimited  bool      // by a load cap or by MaxImbalance
+	keyless    Keyless   // likewise
+	plain      bool      // it has no limit on load, and no backups
 	window
 
 	sessions sessions
@@ -208,7 +209,7 @@ func (s *state) open(start int64) {
 
 func (p *Pool) publish(s state) *state {
 	s.placement, s.loadFactor = s.settings.Placement, s.settings.MaxLoadFactor
-	s.unlimited = s.loadFactor == 0 && s.ledger == nil
+	s.keyless, s.plain = s.settings.Keyless, s.loadFactor == 0 && s.ledger == nil && !s.layout.limited && s.layout.depth == 0
 	s.until = min(s.slot+int64(s.settings.Window), p.nextReseed(&s))
 	p.state.Store(&s)
 	return &s

@@ -16,7 +16,7 @@ type Moments struct {
 }
 
 // Evaluate reports on traffic whose moments are known exactly. Of each backend
-// it needs Name, Hashed and a Share above 0; the shares add up to 1. It leaves
+// it needs Name, Hashed and a Share, which is 0 for a backup; the shares add up to 1. It leaves
 // the window's Span, HotKeys and Diverted empty.
 func Evaluate(backends []Backend, m Moments, p Premise) Window {
 	profile := Profile{Moments: m, sums: crudeSums(m.F2, m.FInf)}
@@ -36,6 +36,7 @@ func newWindow(backends []Backend, p Premise) Window {
 		w.Requests += b.Hashed
 		w.Pinned += b.Pinned
 		w.Sticky += b.Sticky
+		w.Unhashed += b.Unhashed
 		w.MaxLoad = max(w.MaxLoad, b.Hashed)
 	}
 	return w
@@ -44,12 +45,12 @@ func newWindow(backends []Backend, p Premise) Window {
 // judge fills in the variances, bounds and verdict. risk is what is left of δ
 // once the chance that the upper estimates fail is taken out.
 func (w *Window) judge(risk float64, sums powerSums) {
-	n, k := float64(w.Requests), float64(len(w.Backends))
+	n, k := float64(w.Requests), float64(w.Homes())
 	actual := model{
 		n: n, k: k, f2: w.F2Upper, fInf: w.FInfUpper, sums: sums,
 		risk: risk, candidates: float64(w.Candidates), order: min(w.Independence, maxOrder),
 	}
-	limits := map[float64]float64{} // by share
+	limits := map[float64]float64{0: 0} // by share
 	for i := range w.Backends {
 		b := &w.Backends[i]
 		limit, ok := limits[b.Share]
@@ -64,7 +65,7 @@ func (w *Window) judge(risk float64, sums powerSums) {
 	}
 
 	share := 1.0
-	if i := slices.IndexFunc(w.Backends, func(b Backend) bool { return b.Hashed == w.MaxLoad }); i >= 0 {
+	if i := slices.IndexFunc(w.Backends, func(b Backend) bool { return b.Hashed == w.MaxLoad && b.Share > 0 }); i >= 0 {
 		share = w.Backends[i].Share
 		if w.MaxLoad > 0 {
 			w.MaxBackend = w.Backends[i].Name

@@ -90,7 +90,7 @@ func (r Replica) check() error {
 		var hashed uint64
 		var shares float64
 		for _, b := range t.Backends {
-			if !(b.Share >= 1e-15 && b.Share <= 1) || max(b.Hashed, b.Pinned, b.Sticky, b.Served) >= maxCount || b.ServedLimit >= maxCount || !b.plausible() {
+			if !(b.Share >= 1e-15 && b.Share <= 1 || b.Share == 0 && b.Hashed == 0) || max(b.Hashed, b.Pinned, b.Sticky, b.Unhashed, b.Served) >= maxCount || b.ServedLimit >= maxCount || !b.plausible() {
 				return fmt.Errorf("the share or a count of backend %q is out of range", b.Name)
 			}
 			if hashed += b.Hashed; hashed >= maxCount {
@@ -252,6 +252,7 @@ func (g *group) window() (Window, error) {
 			c.backends[i].Hashed += b.Hashed
 			c.backends[i].Pinned += b.Pinned
 			c.backends[i].Sticky += b.Sticky
+			c.backends[i].Unhashed += b.Unhashed
 			c.backends[i].Served += b.Served
 			c.backends[i].Add(b.Outcomes)
 		}

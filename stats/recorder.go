@@ -82,17 +82,18 @@ const (
 	keylessEvent
 	pinnedEvent
 	stickyEvent
+	unhashedEvent
 )
 
 type lane struct {
-	mu             sync.Mutex
-	hot            *hotTable // nil until first used
-	hashed, pinned []uint64
-	sticky         []uint64
-	keyless        uint64
-	endings        []endings // nil until first used
-	news           Activity  // outlasts closing
-	_              [32]byte  // keeps neighbours off each other's cache lines
+	mu               sync.Mutex
+	hot              *hotTable // nil until first used
+	hashed, pinned   []uint64
+	sticky, unhashed []uint64
+	keyless          uint64
+	endings          []endings // nil until first used
+	news             Activity  // outlasts closing
+	_                [32]byte  // keeps neighbours off each other's cache lines
 }
 
 // NewRecorder returns an open Recorder. It keeps the slices of o, which must not
@@ -136,6 +137,11 @@ func (r *Recorder) Pinned(c *Cursor, backend int) bool {
 // Sticky counts a request that followed its session, and returns as Hashed does.
 func (r *Recorder) Sticky(c *Cursor, backend int) bool {
 	return r.record(c, 0, backend, 0, stickyEvent, nil)
+}
+
+// Unhashed counts a keyless request that a rule placed, and returns as Hashed does.
+func (r *Recorder) Unhashed(c *Cursor, backend int) bool {
+	return r.record(c, 0, backend, 0, unhashedEvent, nil)
 }
 
 // Ended counts the outcome of an attempt on Backends[backend], and returns as
@@ -209,7 +215,7 @@ func (r *Recorder) flush(s *shard) {
 	if l.hot == nil {
 		l.hot = newHotTable(r.opts.KeepKeys)
 		k := len(r.opts.Backends)
-		l.hashed, l.pinned, l.sticky = make([]uint64, k), make([]uint64, k), make([]uint64, k)
+		l.hashed, l.pinned, l.sticky, l.unhashed = make([]uint64, k), make([]uint64, k), make([]uint64, k), make([]uint64, k)
 	}
 	keys := s.keys
 	for i := range s.events[:s.size] {
@@ -226,6 +232,9 @@ func (r *Recorder) flush(s *shard) {
 			l.pinned[e.backend]++
 		case stickyEvent:
 			l.sticky[e.backend]++
+		case unhashedEvent:
+			l.unhashed[e.backend]++
+			l.news.Keyless++
 		}
 	}
 	if l.endings == nil && s.ended > 0 {
@@ -311,6 +320,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 		c.backends[i].Hashed += l.hashed[i]
 		c.backends[i].Pinned += l.pinned[i]
 		c.backends[i].Sticky += l.sticky[i]
+		c.backends[i].Unhashed += l.unhashed[i]
 	}
 	for i := range l.endings {
 		c.backends[i].Add(l.endings[i].outcomes())
@@ -326,7 +336,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 	c.hot.merge(r.top(l.hot))
 	if closing {
 		l.hot.release()
-		l.hot, l.hashed, l.pinned, l.sticky, l.endings, l.keyless = nil, nil, nil, nil, nil, 0
+		l.hot, l.hashed, l.pinned, l.sticky, l.unhashed, l.endings, l.keyless = nil, nil, nil, nil, nil, nil, 0
 	}
 }
 

@@ -32,16 +32,23 @@ func (w *Window) verdict() (Verdict, string) {
 	switch {
 	case len(w.Backends) == 0:
 		return Balanced, "The pool has no backends."
+	case w.Requests == 0 && w.Unhashed > 0:
+		return Balanced, "No requests were hashed in this window: the rule for keyless ones placed them, outside the bounds."
 	case w.Requests == 0:
 		return Balanced, "No requests were hashed in this window."
 	case len(w.Backends) == 1:
 		return Balanced, "The pool has one backend, so there is nothing to balance."
+	case w.Homes() == 1:
+		return Balanced, "The pool has one backend besides its backups, so there is nothing to balance."
 	}
-	n, chance := float64(w.Requests), math.Log(float64(len(w.Backends))/w.Risk)
+	n, chance := float64(w.Requests), math.Log(float64(w.Homes())/w.Risk)
 	var breached, hot, odd, fullest *Backend
 	enough := false
 	for i := range w.Backends {
 		b := &w.Backends[i]
+		if b.Share == 0 {
+			continue
+		}
 		fullest, enough = fuller(fullest, b), enough || Surprise(n, n, b.Share) > chance
 		switch load := float64(b.Hashed); {
 		case load > b.Limit:

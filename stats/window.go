@@ -18,11 +18,13 @@ type Window struct {
 	Span
 
 	// Requests counts the hashed requests, keyless ones included: it is the n
-	// of the bounds. Pinned and sticky requests come on top of it.
+	// of the bounds. Pinned, sticky and unhashed requests come on top of it. The
+	// last are keyless ones that a rule placed, such as round robin.
 	Requests uint64 `json:"requests"`
 	Keyless  uint64 `json:"keyless"`
 	Pinned   uint64 `json:"pinned"`
 	Sticky   uint64 `json:"sticky"`
+	Unhashed uint64 `json:"unhashed"`
 
 	// DistinctKeys estimates F0, and F2 the sum of the keys' squared request
 	// counts. A keyless request is a key of its own, and in a rollover a key
@@ -69,6 +71,16 @@ type Window struct {
 	Replicas int `json:"replicas,omitempty"`
 }
 
+// Homes returns the k of the bounds: the number of backends that have a share.
+func (w *Window) Homes() (k int) {
+	for i := range w.Backends {
+		if w.Backends[i].Share > 0 {
+			k++
+		}
+	}
+	return k
+}
+
 // Span says when a window ran, and under which seed.
 type Span struct {
 	Start time.Time `json:"start"`
@@ -110,14 +122,15 @@ type Premise struct {
 // Backend is one backend's part of a window.
 type Backend struct {
 	Name     string  `json:"name"`
-	Share    float64 `json:"share"`    // the chance that a key's home is here
+	Share    float64 `json:"share"`    // the chance that a key's home is here; 0 for a backup
 	Expected float64 `json:"expected"` // Share × Requests
 	Limit    float64 `json:"limit"`    // the lowest Bound.Limit for this share
 
-	Hashed uint64 `json:"hashed"` // requests whose home it was
-	Pinned uint64 `json:"pinned"` // requests whose key is pinned to it
-	Sticky uint64 `json:"sticky"` // requests whose session is on it
-	Served uint64 `json:"served"` // requests that it was sent
+	Hashed   uint64 `json:"hashed"`   // requests whose home it was
+	Pinned   uint64 `json:"pinned"`   // requests whose key is pinned to it
+	Sticky   uint64 `json:"sticky"`   // requests whose session is on it
+	Unhashed uint64 `json:"unhashed"` // keyless requests that a rule gave it
+	Served   uint64 `json:"served"`   // requests that it was sent
 
 	// ServedLimit is what the window's MaxImbalance holds Served to, whatever
 	// the keys and the seed. It includes the requests that could not be moved.
