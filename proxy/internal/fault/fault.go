@@ -38,6 +38,7 @@ const (
 	BodyTooLarge
 	ClientTimeout
 	ClientClosed
+	DeadlinePassed
 	NoBackend
 	ConnectFailed
 	BackendClosed
@@ -72,6 +73,7 @@ var reasons = [reasonCount]struct {
 	BodyTooLarge:    {"body_too_large", http.StatusRequestEntityTooLarge},
 	ClientTimeout:   {"client_timeout", http.StatusRequestTimeout},
 	ClientClosed:    {"client_closed", statusClientClosed},
+	DeadlinePassed:  {"grpc_deadline", http.StatusGatewayTimeout},
 	NoBackend:       {"no_backend", http.StatusServiceUnavailable},
 	ConnectFailed:   {"connect_failed", http.StatusBadGateway},
 	BackendClosed:   {"backend_closed", http.StatusBadGateway},

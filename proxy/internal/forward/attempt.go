@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/route"
 	"kwise/proxy/internal/upstream"
 )
@@ -36,10 +37,20 @@ func (x *Exchange) send(fresh bool) fault.Fault {
 	}
 	if sink != nil {
 		x.pick.Streaming() // the wait may be for the client
-		x.upload = newUpload(&x.Request, x.route)
-		go x.upload.run(sink, x.watch, x.config.Events)
+		x.startUpload(sink)
 	}
 	return fault.Fault{}
+}
+
+// startUpload relays the request's body from its start, even if an earlier attempt
+// has read some of it.
+func (x *Exchange) startUpload(sink http1.Sink) {
+	if x.upload == nil {
+		x.upload = newUpload(&x.Request, x.route, x.timeouts.Response, false)
+	} else {
+		x.client.ResumeReading()
+	}
+	x.upload.start(sink, x.watch, x.config.Events)
 }
 
 // connect lets the connect timeout run out before the watchdog's, so that another
@@ -48,7 +59,7 @@ func (x *Exchange) connect() (err error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	x.watch.attach(abortFunc(cancel))
-	x.watch.allow(time.Now(), x.backend.ConnectTimeout()+x.route.Timeouts.Response)
+	x.watch.allow(time.Now(), x.backend.ConnectTimeout()+x.timeouts.Response)
 	x.attempt, err = x.backend.Connect(ctx, &x.Request)
 	return err
 }
@@ -69,9 +80,9 @@ func (x *Exchange) outcome(f fault.Fault) fault.Fault {
 // firstWait is how long an attempt may stall once it has a connection.
 func (x *Exchange) firstWait() time.Duration {
 	if x.Request.Stream != nil {
-		return x.route.Timeouts.Body
+		return x.timeouts.Body
 	}
-	return x.route.Timeouts.Response
+	return x.timeouts.Response
 }
 
 func (x *Exchange) awaitResponse() fault.Fault {

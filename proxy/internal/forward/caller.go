@@ -16,13 +16,12 @@ type Client interface {
 	// Respond starts the final response, whose Length is a count or Unknown.
 	Respond(head *http1.Response, hasBody bool) http1.Sink
 
-	// StopReading ends any wait for the request body, and StopWriting any for
-	// the client to take the response, which may not have begun. Any goroutine
-	// may call them.
+	// StopReading ends any wait for the request body, until ResumeReading.
 	StopReading()
-	StopWriting(begun bool)
+	ResumeReading()
 
-	// AllowWriting replaces the effect of StopWriting by a deadline.
+	// AllowWriting bounds the waits for the client to take the response. Any
+	// goroutine may call it, and StopReading.
 	AllowWriting(until time.Time)
 }
 
@@ -61,8 +60,8 @@ type Outcome struct {
 	Status      int
 	End         time.Time
 	Failed      bool
-	Aborted     bool          // the response is incomplete, which the client must be shown
-	Interrupted bool          // the client has been told to stop reading and writing
-	BodyTaken   bool          // the request's body has been read to its end
-	Stall       time.Duration // how long the rest of the response may take, if there was a route
+	Aborted     bool  // the response is incomplete, which the client must be shown
+	Interrupted bool  // the client has been told to stop reading and writing
+	BodyTaken   bool  // the request's body has been read to its end
+	Cause       error // of a failure
 }

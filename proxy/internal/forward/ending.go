@@ -36,7 +36,7 @@ func (x *Exchange) endAttempt(f fault.Fault, now time.Time) {
 		o.Broken = x.status != http.StatusSwitchingProtocols && x.resp.Length > 0 // a stream may fall quiet
 	case fault.ResponseTimeout:
 		o.Broken, o.Latency = true, o.Busy
-	case fault.ClientClosed:
+	case fault.ClientClosed, fault.DeadlinePassed:
 		if x.status == 0 && x.bodyTaken() {
 			o.Latency = o.Busy // the answer would have taken longer
 		}

@@ -36,6 +36,7 @@ type Exchange struct {
 	resp   http1.Response
 	origin route.Origin
 	pick   balancer.Pick
+	logged loggedRequest // empty between requests
 	progress
 }
 
@@ -47,10 +48,11 @@ type progress struct {
 	watch  *watchdog
 	start  time.Time
 
-	route  *Route // nil unless the request is for a pool
-	reply  *reply // nil unless it is ours to answer
-	key    []byte
-	logged *loggedRequest // nil without an access log
+	route    *Route // nil unless the request is for a pool
+	reply    *reply // nil unless it is ours to answer
+	key      []byte
+	grpc     bool
+	timeouts Timeouts // the route's, unless the request has a deadline
 
 	backend   *upstream.Backend
 	attempts  int
@@ -62,7 +64,8 @@ type progress struct {
 	began     time.Time     // the attempt's start, until its end has been reported
 	latency   time.Duration // from then to its final response
 
-	status  int   // of the final response, once it has begun
+	out     http1.Sink // of the final response, once it has begun
+	status  int
 	sent    int64 // bytes of its body
 	aborted bool  // it is incomplete, which the client must be shown
 	counted bool
@@ -78,6 +81,7 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	x.watch.begin()
 	defer x.recover()
 
+	x.grpc = isGRPC(&x.Request)
 	if x.fault = refusal; x.fault.Failed() {
 		return
 	}
@@ -86,9 +90,12 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	}
 	r, pool := &x.Request, x.route.Pool
 	x.key = x.origin.Key(r, pool.Keys)
-	if limit := x.route.MaxBodyBytes; limit > 0 && r.Length > limit {
+	if limit := x.route.MaxBodyBytes; limit > 0 && max(r.Length, int64(len(r.Whole))) > limit {
 		x.fault = fault.BodyTooLarge.Because(errBodyTooLarge)
 		return
+	}
+	if x.timeouts = x.route.Timeouts; x.grpc {
+		x.followDeadline()
 	}
 	pool.Pick(&x.pick, x.key, x.start)
 	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Mount)
@@ -109,14 +116,10 @@ func (x *Exchange) Complete(spare *[]http1.Field) Outcome {
 	x.account()
 	*spare, x.resp.Fields = x.resp.Fields, nil
 
-	outcome := Outcome{
-		Status: x.status, End: x.end, Failed: x.fault.Failed(), Aborted: x.aborted,
+	return Outcome{
+		Status: x.status, End: x.end, Failed: x.fault.Failed(), Cause: x.fault.Cause, Aborted: x.aborted,
 		Interrupted: x.watch.fault().Failed(), BodyTaken: x.bodyTaken(),
 	}
-	if x.route != nil {
-		outcome.Stall = x.route.Timeouts.Body
-	}
-	return outcome
 }
 
 func (x *Exchange) answer() {
@@ -141,7 +144,7 @@ func (x *Exchange) findRoute() fault.Fault {
 	}
 	x.origin.Identify(r, x.config.Trusted)
 	if x.config.AccessLog != nil {
-		x.logged = &loggedRequest{r.Host, r.Target, r.Field("referer"), r.Field("user-agent")}
+		x.logged = loggedRequest{r.Host, r.Target, r.Field("referer"), r.Field("user-agent")}
 	}
 	index, f := x.origin.Route(r, &x.config.Table)
 	if f.Failed() {
@@ -205,8 +208,8 @@ func (x *Exchange) mayRetry(f fault.Fault) bool {
 	switch {
 	case !f.Failed() || pool.MaxAttempts() == 1:
 		return false
-	case x.upload != nil && x.Request.Stream != nil:
-		return false // some of the body is gone
+	case !x.bodyAtHand():
+		return false
 	case f.Reason == fault.ConnectFailed && x.passed < maxPassed && x.backend.Spared():
 		x.passed++
 		return true
@@ -239,14 +242,14 @@ func (x *Exchange) relayResponse() fault.Fault {
 	}
 	content := x.attempt.Content(length)
 
-	x.watch.responding(x.answered(length), x.route.Timeouts.Body)
+	x.watch.responding(x.answered(length), x.timeouts.Body)
 	if x.route.Mount != nil {
 		x.origin.RestorePrefix(x.resp.Fields, x.route.Mount, &x.Request, x.backend.Address)
 	}
 	x.resp.Fields = x.route.ResponseRules.Apply(route.EndToEnd(x.resp.Fields), &x.origin)
-	x.status = x.resp.Status
+	x.status, x.out = x.resp.Status, x.client.Respond(&x.resp, hasBody)
 	var end relayEnd
-	x.sent, end = relay(x.client.Respond(&x.resp, hasBody), content, &x.route.ResponseRules, x.watch)
+	x.sent, end = relay(x.out, content, &x.route.ResponseRules, x.watch)
 	x.release(content.Done())
 
 	switch {
@@ -262,6 +265,7 @@ func (x *Exchange) relayResponse() fault.Fault {
 // answer if there was no other, and counts and logs the result.
 func (x *Exchange) account() {
 	x.release(false)
+	x.upload.forget()
 	x.end = time.Now()
 	x.endAttempt(x.fault, x.end)
 	x.pick.Done()
@@ -273,10 +277,12 @@ func (x *Exchange) account() {
 			x.status = x.fault.Reason.Status()
 		}
 		x.countFault()
-		if !x.aborted {
+		if x.grpc {
+			x.aborted = !x.failCall()
+		} else if !x.aborted {
 			x.sendError()
-			x.end = time.Now()
 		}
+		x.end = time.Now()
 	} else if x.reply != nil {
 		x.sendReply(x.reply)
 		x.client.AllowWriting(time.Time{})
@@ -295,6 +301,11 @@ func (x *Exchange) InStep() bool {
 		return false
 	}
 	return x.bodyTaken()
+}
+
+// bodyAtHand reports, between attempts, whether all that was read of the body is kept.
+func (x *Exchange) bodyAtHand() bool {
+	return x.upload == nil || x.Request.Stream == nil || x.upload.keeps()
 }
 
 func (x *Exchange) bodyTaken() bool {

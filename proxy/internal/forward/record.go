@@ -48,11 +48,11 @@ func (x *Exchange) logAccess() {
 	if line.Keyed {
 		line.Fingerprint = x.route.Pool.Balancer().Fingerprint(x.key)
 	}
+	r := &x.logged
+	line.Host, line.Target, line.Referer, line.UserAgent = r.host, r.target, r.referer, r.userAgent
+	*r = loggedRequest{}
 	if !x.config.AccessLog.Samples(&line) {
 		return
-	}
-	if r := x.logged; r != nil {
-		line.Host, line.Target, line.Referer, line.UserAgent = r.host, r.target, r.referer, r.userAgent
 	}
 	for _, name := range x.config.SecretParameters {
 		line.Target, line.Referer = route.Redact(line.Target, name), route.Redact(line.Referer, name)

@@ -42,14 +42,19 @@ func contentType(name string) []http1.Field {
 	return []http1.Field{http1.NewField("Content-Type", name), http1.NewField("X-Content-Type-Options", "nosniff")}
 }
 
-// sendError answers with x.status. A client is told what was wrong with its
-// request, and nothing about the backends.
-func (x *Exchange) sendError() {
-	text := fmt.Appendf(nil, "%d %s", x.status, http.StatusText(x.status))
+// errorText tells a client what was wrong with its request, and nothing about the backends.
+func (x *Exchange) errorText() []byte {
+	status := x.fault.Reason.Status()
+	text := fmt.Appendf(nil, "%d %s", status, http.StatusText(status))
 	if x.backend == nil && x.fault.Reason != fault.InternalError {
 		text = fmt.Appendf(text, ": %v", x.fault.Cause)
 	}
-	answer := reply{status: x.status, fields: contentType("text/plain; charset=utf-8"), body: append(text, '\n')}
+	return text
+}
+
+// sendError answers with x.status.
+func (x *Exchange) sendError() {
+	answer := reply{status: x.status, fields: contentType("text/plain; charset=utf-8"), body: append(x.errorText(), '\n')}
 	if x.route != nil {
 		answer.rules = &x.route.ResponseRules
 	}

@@ -5,14 +5,25 @@ import (
 	"io"
 	"net"
 	"sync/atomic"
+	"time"
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/sock"
 )
 
-// maxReplayBytes is the largest streamed body that is kept for a retry.
-const maxReplayBytes = 32 << 10
+const (
+	// maxReplayBytes is the largest streamed body that is kept for a retry.
+	maxReplayBytes = 32 << 10
+
+	// A backend that speaks HTTP/2 may refuse any request, so more is kept for it: up
+	// to maxRefusedBytes of each, while all bodies together have under maxKeptBytes.
+	maxRefusedBytes = 1 << 20
+	maxKeptBytes    = 64 << 20
+)
+
+// keptBytes counts what all uploads keep beyond maxReplayBytes each.
+var keptBytes atomic.Int64
 
 var errPanic = errors.New("panic")
 
@@ -20,9 +31,14 @@ var errPanic = errors.New("panic")
 // can answer before it ends. It is the body that the relay reads.
 type upload struct {
 	http1.Source
-	route *Route
-	count int64
-	kept  []byte // all of the body so far, or nil if it is not to be replayed
+	route    *Route
+	response time.Duration // how long the backend may take once it has the body
+	watch    *watchdog
+	count    int64
+
+	kept     []byte // all of the body so far, or nil if it is not to be replayed
+	keepUpTo int
+	passed   int // bytes of kept that this attempt has had
 
 	// taken is set when the last byte has been read, before it is passed on.
 	taken atomic.Bool
@@ -32,15 +48,23 @@ type upload struct {
 }
 
 // newUpload prepares the relay of r.Stream.
-func newUpload(r *http1.Request, on *Route) *upload {
-	u := &upload{Source: r.Stream, route: on, done: make(chan struct{})}
-	if r.Idempotent() && r.Length <= maxReplayBytes {
-		u.kept = []byte{}
+func newUpload(r *http1.Request, on *Route, response time.Duration, refusable bool) *upload {
+	u := &upload{Source: r.Stream, route: on, response: response}
+	switch {
+	case refusable:
+		u.kept, u.keepUpTo = []byte{}, maxRefusedBytes
+	case r.Idempotent() && r.Length <= maxReplayBytes:
+		u.kept, u.keepUpTo = []byte{}, maxReplayBytes
 	}
 	return u
 }
 
-// run relays the body to dst, which never sees the end of an incomplete one.
+// start relays the body to dst, which never sees the end of an incomplete one.
+func (u *upload) start(dst http1.Sink, watch *watchdog, events *fault.Events) {
+	u.watch, u.passed, u.end, u.done = watch, 0, relayEnd{}, make(chan struct{})
+	go u.run(dst, watch, events)
+}
+
 func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
 	defer close(u.done)
 	defer func() {
@@ -56,7 +80,7 @@ func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
 	switch err := u.end.readErr; {
 	case err == nil:
 		// After a write error the backend may yet say why it stopped reading.
-		watch.requestSent(u.route.Timeouts.Response)
+		watch.requestSent(u.response)
 	case errors.Is(err, errInterrupted):
 	case errors.Is(err, errBodyTooLarge):
 		watch.stop(fault.BodyTooLarge.Because(err))
@@ -68,33 +92,60 @@ func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
 }
 
 // join stops the reading of the client's body and waits for run to return. The
-// caller has ended any wait on the backend's side. A body that was kept makes r
-// replayable.
+// caller has ended any wait on the backend's side. A short body that was kept makes
+// r replayable.
 func (u *upload) join(client Client, r *http1.Request) {
 	if !u.taken.Load() {
 		client.StopReading()
 	}
 	<-u.done
-	if u.taken.Load() && u.kept != nil && len(u.Trailers()) == 0 {
+	if u.taken.Load() && u.kept != nil && len(u.kept) <= maxReplayBytes && len(u.Trailers()) == 0 {
 		r.Whole, r.Stream = u.kept, nil
 	}
 }
 
 // Next implements http1.Source.
 func (u *upload) Next() ([]byte, error) {
+	if rest := u.kept[min(u.passed, len(u.kept)):]; len(rest) > 0 {
+		piece := rest[:min(len(rest), http1.BufferSize)]
+		u.passed += len(piece)
+		return piece, nil
+	}
 	piece, err := u.Source.Next()
 	if u.count += int64(len(piece)); u.route.MaxBodyBytes > 0 && u.count > u.route.MaxBodyBytes {
 		return nil, errBodyTooLarge
 	}
-	if u.kept != nil {
-		if u.kept = append(u.kept, piece...); u.count > maxReplayBytes {
-			u.kept = nil
-		}
+	if u.keeps() {
+		u.keep(piece)
 	}
 	if u.Done() {
 		u.taken.Store(true)
 	}
 	return piece, err
+}
+
+// Done implements http1.Source.
+func (u *upload) Done() bool { return u.passed >= len(u.kept) && u.Source.Done() }
+
+func (u *upload) keeps() bool { return u.kept != nil }
+
+func (u *upload) keep(piece []byte) {
+	before := u.surplus()
+	u.kept, u.passed = append(u.kept, piece...), len(u.kept)+len(piece)
+	more := u.surplus() - before
+	if more > 0 && keptBytes.Add(more) > maxKeptBytes || len(u.kept) > u.keepUpTo || u.watch.answered.Load() {
+		u.forget()
+	}
+}
+
+func (u *upload) surplus() int64 { return int64(max(len(u.kept)-maxReplayBytes, 0)) }
+
+// forget drops what is kept, if there is an upload.
+func (u *upload) forget() {
+	if u != nil {
+		keptBytes.Add(-u.surplus())
+		u.kept = nil
+	}
 }
 
 // Fill implements http1.Source.

@@ -8,6 +8,7 @@ import (
 
 	"kwise/proxy/internal/alarm"
 	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/sock"
 )
 
 // hangupGrace is how long an exchange may stall once its client has hung up.
@@ -18,6 +19,7 @@ const hangupGrace = 500 * time.Millisecond
 var (
 	errStalled    = errors.New("no progress within the timeout")
 	errClientLeft = errors.New("the client closed the connection")
+	errDeadline   = errors.New("the call's grpc-timeout has passed")
 	errShutDown   = errors.New("still in flight at the shutdown deadline")
 )
 
@@ -36,6 +38,7 @@ type watchdog struct {
 	stall    atomic.Int64 // the time.Duration that each sign of progress buys
 	answered atomic.Bool  // the final response has begun
 	hungUp   atomic.Bool  // lasts as long as the client's connection
+	deadline time.Time    // of the whole exchange, if it has one; set before it starts to wait
 
 	mu       sync.Mutex
 	active   bool
@@ -54,7 +57,7 @@ func (w *watchdog) init(c Client) {
 func (w *watchdog) begin() {
 	w.answered.Store(false)
 	w.mu.Lock()
-	w.active, w.stopped = true, fault.Fault{}
+	w.active, w.stopped, w.deadline = true, fault.Fault{}, time.Time{}
 	if w.cut {
 		w.stopped = fault.ShutDown.Because(errShutDown)
 	}
@@ -84,10 +87,20 @@ func (w *watchdog) allow(now time.Time, d time.Duration) {
 	w.extend(now)
 }
 
+// endAt stops the exchange at t, whatever its progress.
+func (w *watchdog) endAt(t time.Time) {
+	w.mu.Lock()
+	w.deadline = t
+	w.mu.Unlock()
+}
+
 func (w *watchdog) progressed() { w.extend(time.Now()) }
 
 func (w *watchdog) extend(now time.Time) {
 	d := time.Duration(w.stall.Load())
+	if !w.deadline.IsZero() {
+		d = min(d, w.deadline.Sub(now))
+	}
 	w.alarm.Set(now.Add(d))
 	// Looking after the Set means that a concurrent hangup is never overwritten.
 	if w.hungUp.Load() && d > hangupGrace {
@@ -137,6 +150,8 @@ func (w *watchdog) ring() {
 	case !w.alarm.Expired():
 	case w.hungUp.Load():
 		w.stopLocked(fault.ClientClosed.Because(errClientLeft))
+	case !w.deadline.IsZero() && !time.Now().Before(w.deadline):
+		w.stopLocked(fault.DeadlinePassed.Because(errDeadline))
 	case w.answered.Load():
 		w.stopLocked(fault.BodyTimeout.Because(errStalled))
 	default:
@@ -169,7 +184,7 @@ func (w *watchdog) stopLocked(f fault.Fault) {
 	// The client comes first, so that an upload that was waiting for it ends
 	// in a read error, and is known to have been the side that stalled.
 	w.client.StopReading()
-	w.client.StopWriting(w.answered.Load())
+	w.client.AllowWriting(sock.Past)
 	if w.upstream != nil {
 		w.upstream.Abort()
 	}

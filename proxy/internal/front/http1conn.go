@@ -271,7 +271,7 @@ func (c *http1Conn) Respond(head *http1.Response, hasBody bool) http1.Sink {
 }
 
 func (c *http1Conn) StopReading()                 { _ = c.Stream.Conn.SetReadDeadline(sock.Past) }
-func (c *http1Conn) StopWriting(bool)             { c.AllowWriting(sock.Past) }
+func (c *http1Conn) ResumeReading()               { _ = c.Stream.Conn.SetReadDeadline(time.Time{}) }
 func (c *http1Conn) AllowWriting(until time.Time) { _ = c.Stream.Conn.SetWriteDeadline(until) }
 
 // close ends the connection in the way that its last response calls for.

@@ -83,7 +83,7 @@ func (r *http2Request) run(w *worker) {
 		return
 	}
 	if outcome := r.x.Complete(&w.fields); outcome.Aborted {
-		code, passed := errors.AsType[http2.Reset](nil)
+		code, passed := errors.AsType[http2.Reset](outcome.Cause)
 		if !passed || code == 0 {
 			code = http2.Internal
 		}
@@ -122,4 +122,3 @@ func (r *http2Request) Respond(head *http1.Response, _ bool) http1.Sink {
 func (r *http2Request) StopReading()                 { r.stream.StopReading(true) }
 func (r *http2Request) ResumeReading()               { r.stream.StopReading(false) }
 func (r *http2Request) AllowWriting(until time.Time) { r.stream.SetWriteDeadline(until) }
-func (r *http2Request) StopWriting(bool)             { r.AllowWriting(sock.Past) }
