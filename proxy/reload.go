@@ -36,6 +36,7 @@ func (s *Server) Reload(o Options) error {
 		}
 	}
 	changes := s.discoverFirst(old, files.pools)
+	routing := o.routing()
 
 	s.control.Lock()
 	defer s.control.Unlock()
@@ -50,6 +51,7 @@ func (s *Server) Reload(o Options) error {
 	// Nothing below can fail.
 	s.accessLines.Redirect(logFile, o.AccessLog.Writer)
 	next := s.newSnapshot(o, files.listeners, mapSlice(changes, (*upstream.Change).Commit), old)
+	next.routing = routing
 	s.raiseIn(next)
 	s.current.Store(next)
 	s.front.Configure(next.front)

@@ -15,6 +15,8 @@ import (
 type snapshot struct {
 	front *front.Config
 	pools []*forward.Pool // in the order of Options.Pools
+
+	routing map[string]Routing // by pool
 }
 
 // pool returns nil if there is none of that name, or no snapshot.
