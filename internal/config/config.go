@@ -84,13 +84,15 @@ func parse(path string, data []byte, lookupEnv func(string) (string, bool)) (*Co
 		Shutdown: Shutdown{Deadline: DefaultDeadline},
 		source:   src,
 	}
-	decodeConfig(value{src, root, place{line: root.Line}}, c)
+	top := value{src, root, place{line: root.Line}}
+	decodeConfig(top, c)
 	if err := src.err(); err != nil {
 		return nil, err
 	}
 	if err := c.WithSecret(make([]byte, 32)).Validate(); err != nil {
 		return nil, c.Locate(err)
 	}
+	src.review(top, &c.Proxy)
 	return c, nil
 }
 
@@ -105,18 +107,6 @@ func (c *Config) WithSecret(secret []byte) proxy.Options {
 		}
 	}
 	return opts
-}
-
-// Warnings lists what is allowed but may surprise, a sentence each.
-func (c *Config) Warnings() []string {
-	var warnings []string
-	for _, p := range c.Proxy.Pools {
-		if p.Balancer.Secret == nil {
-			warnings = append(warnings, fmt.Sprintf("pool %s has no secret, so one is drawn at start: restarts and replicas "+
-				"will route differently. Set %s or hash.secret_file", p.Balancer.Name, secretVariable))
-		}
-	}
-	return warnings
 }
 
 // resolve makes a path in the file relative to the file's folder.

@@ -40,6 +40,7 @@ type source struct {
 
 	pins, pinBytes int // read from files so far
 	problems       []error
+	doubts         []doubt
 }
 
 // place is a position in the file. A line of 0 is unknown.

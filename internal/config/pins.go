@@ -30,7 +30,7 @@ const maxPinLine = 64 << 10
 // decodePins takes a mapping from keys to backends, or the name of a file.
 func decodePins(v value, p *proxy.Pool) {
 	mark(v, &p.Balancer.Pins)
-	backends := backendNames(p)
+	backends, idle := backendNames(p), idlePins{p.Keys, map[string]*idleCount{}}
 	if v.node.Kind != yaml.ScalarNode || isNull(v.node) {
 		for _, e := range v.entries("a mapping from keys to backends, or the name of a file") {
 			e.key = v.key // a pinned key may be a credential
@@ -43,7 +43,9 @@ func decodePins(v value, p *proxy.Pool) {
 				e.fail("%s", v.src.hide(err.Error()))
 			}
 			p.Balancer.Pins = append(p.Balancer.Pins, pin)
+			idle.note(pin.Key, e.line)
 		}
+		idle.report(v, "")
 		return
 	}
 
@@ -60,10 +62,11 @@ func decodePins(v value, p *proxy.Pool) {
 		v.fail("%s: %v", v.src.hide(path), err)
 		return
 	}
-	pins, line, err := parsePins(data, backends, maxPins-v.src.pins)
+	pins, line, err := parsePins(data, backends, maxPins-v.src.pins, idle.note)
 	if err != nil {
 		v.fail("%s", v.src.hide(fmt.Sprintf("%s:%d: %v", path, line, err)))
 	}
+	idle.report(v, path)
 	v.src.pins += len(pins)
 	p.Balancer.Pins = pins
 }
@@ -108,9 +111,9 @@ func (t pinTargets) check(pin balancer.Pin) error {
 	return errors.New("the pool has no backend of this name" + advice)
 }
 
-// parsePins reads CSV rows of a key and a backend, at most limit of them. An
-// error comes with its line.
-func parsePins(data []byte, backends pinTargets, limit int) (pins []balancer.Pin, line int, err error) {
+// parsePins reads CSV rows of a key and a backend, at most limit of them, and
+// tells note of each. An error comes with its line.
+func parsePins(data []byte, backends pinTargets, limit int, note func(key string, line int)) (pins []balancer.Pin, line int, err error) {
 	if !bytes.Contains(data, []byte("\n")) {
 		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
@@ -134,10 +137,13 @@ func parsePins(data []byte, backends pinTargets, limit int) (pins []balancer.Pin
 			return nil, 1, errors.New("the file is empty; to pin nothing, write the heading key,backend")
 		case errors.Is(err, io.EOF):
 			return pins, 0, nil
-		case err != nil:
-			return nil, line, err
+		case err == nil:
+			err = backends.check(pin)
 		}
-		if err := backends.check(pin); err != nil {
+		if err != nil && len(pins) == 0 && !rows.headed {
+			err = fmt.Errorf("%w. If this line is a heading, name the columns key and backend: other headings are read as pins", err)
+		}
+		if err != nil {
 			return nil, line, err
 		}
 		switch earlier, repeated := first[pin.Key]; {
@@ -149,6 +155,7 @@ func parsePins(data []byte, backends pinTargets, limit int) (pins []balancer.Pin
 		default:
 			first[pin.Key] = seen{int32(len(pins)), int32(line)}
 			pins = append(pins, pin)
+			note(pin.Key, line)
 		}
 	}
 }

@@ -23,7 +23,7 @@ func TestPinsFileForms(t *testing.T) {
 		"/p?ids=1,2\tbig\rZoë B\ta:1\r",
 		"/p?ids=1,2   big\n  \"Zoë B\" a:1  \n",
 	} {
-		if got, _, err := parsePins([]byte(content), twoBackends, 2); err != nil || !slices.Equal(got, want) {
+		if got, _, err := parsePins([]byte(content), twoBackends, 2, func(string, int) {}); err != nil || !slices.Equal(got, want) {
 			t.Errorf("%q: got %q, %v", content, got, err)
 		}
 	}
@@ -45,7 +45,7 @@ func TestPinsFileErrors(t *testing.T) {
 
 		strings.Repeat("x", maxPinLine) + ",big": "1: this line is longer",
 	} {
-		_, line, err := parsePins([]byte(content), twoBackends, 2)
+		_, line, err := parsePins([]byte(content), twoBackends, 2, func(string, int) {})
 		if got := fmt.Sprintf("%d: %v", line, err); !strings.HasPrefix(got, want) {
 			t.Errorf("%.40q: got %s, want %s", content, got, want)
 		}
@@ -58,7 +58,7 @@ func FuzzParsePins(f *testing.F) {
 	f.Add([]byte("a  big\r\n"))
 	backends := pinTargets{names: twoBackends.names, discovery: true}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		pins, line, err := parsePins(data, backends, 100)
+		pins, line, err := parsePins(data, backends, 100, func(string, int) {})
 		if err != nil {
 			if line < 1 {
 				t.Errorf("no line for %v", err)
@@ -75,7 +75,7 @@ func FuzzParsePins(f *testing.F) {
 			_ = w.Write([]string{pin.Key, pin.Backend})
 		}
 		w.Flush()
-		if again, _, err := parsePins(plain.Bytes(), backends, 100); err != nil || !slices.Equal(again, pins) {
+		if again, _, err := parsePins(plain.Bytes(), backends, 100, func(string, int) {}); err != nil || !slices.Equal(again, pins) {
 			t.Errorf("got %q, then %q, %v", pins, again, err)
 		}
 	})
