@@ -18,6 +18,12 @@ func TestValidate_PointsAtTheMistake(t *testing.T) {
 	set := func(name, value string) tweak {
 		return route(proxy.Route{Host: "a", RequestHeaders: proxy.HeaderRules{Set: map[string]string{name: value}}})
 	}
+	template := func(name, value string) tweak {
+		return route(proxy.Route{Host: "a", RequestHeaders: proxy.HeaderRules{Set: map[string]string{"A": "1"}, Template: map[string]string{name: value}}})
+	}
+	redirect := func(to string, status int) tweak {
+		return func(o *proxy.Options) { o.Routes[0] = proxy.Route{Redirect: proxy.Redirect{To: to, Status: status}} }
+	}
 	for want, spoil := range map[string]tweak{
 		"Listeners: at least one":               func(o *proxy.Options) { o.Listeners = nil },
 		`Listeners.0.Address: "8080" is not`:    func(o *proxy.Options) { o.Listeners[0].Address = "8080" },
@@ -45,6 +51,18 @@ func TestValidate_PointsAtTheMistake(t *testing.T) {
 		"Routes.1.StripPrefix: needs":                  route(proxy.Route{Host: "a", StripPrefix: true}),
 		"Routes.1.RequestHeaders.Set: Content-Length":  set("Content-Length", "1"),
 		"Routes.1.RequestHeaders.Set: the value of A ": set("A", "b\r\nC: d"),
+
+		"Routes.1.Scheme: must be one of":                                                route(proxy.Route{Scheme: "ws"}),
+		`Routes.1.Hosts.1: "b:80"`:                                                       route(proxy.Route{Hosts: []string{"a", "b:80"}}),
+		`Routes.1: host and path prefix "a/" is given twice`:                             route(proxy.Route{Host: "a", Hosts: []string{"A."}}),
+		"Routes.1.RewriteLocation: needs":                                                route(proxy.Route{PathPrefix: "/a", RewriteLocation: true}),
+		"Routes.1.Pool: a route has a pool or a redirect":                                route(proxy.Route{Host: "a", Redirect: proxy.Redirect{To: "/"}}),
+		"Routes.0.Redirect.To: needs a host":                                             redirect("https://{uri}", 0),
+		"Routes.0.Redirect.To: is needed":                                                redirect("", 301),
+		"Routes.0.Redirect.Status: must be":                                              redirect("/", 304),
+		"Routes.1.RequestHeaders.Template: the value of B has the unknown variable {ip}": template("B", "{ip}"),
+		`Routes.1.RequestHeaders.Template: header "a" is given twice`:                    template("a", "{uri}"),
+		"Routes.1.RequestHeaders.Template: Host can be set only":                         template("Host", "{path}"),
 	} {
 		valid := testProxy{tweaks: []tweak{withBackends("127.0.0.1:1")}}
 		must(t, valid.options().Validate())

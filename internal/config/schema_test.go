@@ -61,7 +61,8 @@ var companions = map[string]object{
 	"pools.*":                 {"backends": "https://a:1"},
 	"pools.*.backends":        {"url": "a:1"},
 	"pools.*.discovery":       {"name": "a", "port": 1},
-	"routes":                  {"pool": "web", "path_prefix": "/a"},
+	"routes":                  {"pool": "web", "path_prefix": "/a", "strip_prefix": true},
+	"routes.redirect":         {"to": "/b"},
 }
 
 // configWith returns a small config in which the mapping at path has the key.
@@ -70,6 +71,7 @@ func configWith(path, key string, v any) string {
 		m := object{}
 		switch {
 		case path == "listen.tls" && key == "certificates", path == "pools.*.backends" && key == "address":
+		case path == "routes" && key == "redirect":
 		default:
 			maps.Copy(m, companions[path])
 		}
@@ -99,7 +101,7 @@ func TestSchemaAndLoaderKnowTheSameKeys(t *testing.T) {
 
 // beyondSchema matches the keys whose text only the loader can judge, since it
 // names a file or a pool or has a grammar of its own.
-var beyondSchema = regexp.MustCompile(`(_file|pins|cron|resolver|\.pool|\.host|path_prefix|health\.path|\.remove|discovery\.name|access_log\.path)$`)
+var beyondSchema = regexp.MustCompile(`(_file|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|access_log\.path)$`)
 
 // The loader alone knows the range of a duration, or of a size with a unit, so
 // the samples of those are within every range.

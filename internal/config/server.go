@@ -151,37 +151,6 @@ func hasAny(found map[string]value, names ...string) bool {
 	return slices.ContainsFunc(names, func(name string) bool { return found[name].node != nil })
 }
 
-func route(r *proxy.Route) decoder {
-	return section(r, keys{
-		"host":             str(&r.Host),
-		"path_prefix":      str(&r.PathPrefix),
-		"pool":             str(&r.Pool),
-		"strip_prefix":     boolean(&r.StripPrefix),
-		"request_headers":  headerRules(&r.RequestHeaders),
-		"response_headers": headerRules(&r.ResponseHeaders),
-		"max_body_bytes":   positiveOrOff(&r.MaxBodyBytes, parseSize, 0),
-		"timeouts": section(&r.Timeouts, keys{
-			"response": positive(&r.Timeouts.Response, parseDuration),
-			"body":     positive(&r.Timeouts.Body, parseDuration),
-			"tunnel":   positive(&r.Timeouts.Tunnel, parseDuration),
-		}),
-	}, "pool")
-}
-
-func headerRules(h *proxy.HeaderRules) decoder {
-	return section(h, keys{
-		"remove": list(&h.Remove, str),
-		"set": func(v value) {
-			mark(v, &h.Set)
-			h.Set = map[string]string{}
-			for _, e := range v.entries("a mapping from header names to values") {
-				content, _ := e.verbatim()
-				h.Set[e.name] = strings.TrimSpace(content)
-			}
-		},
-	})
-}
-
 func accessLog(a *proxy.AccessLog) decoder {
 	return func(v value) {
 		mark(v, a)
