@@ -56,6 +56,11 @@ type Drain struct {
 	State    balancer.State `json:"state"`
 	InFlight int            `json:"in_flight"`
 
+	// KeepsSessions reports that the pool is sticky and still sends the backend
+	// its sessions. IdleSeconds is then how long it has had no request.
+	KeepsSessions bool    `json:"keeps_sessions"`
+	IdleSeconds   float64 `json:"idle_seconds"`
+
 	// Available counts the pool's backends that are up or in slow start.
 	Available int `json:"available"`
 }

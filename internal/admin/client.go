@@ -83,6 +83,11 @@ func (c *Client) SetDraining(ctx context.Context, pool, backend string, on bool)
 	return call[Drain](ctx, c, method, "drain", url.Values{"pool": {pool}, "backend": {backend}})
 }
 
+// ForceDrain takes a backend out, and ends its sessions. It does not wait.
+func (c *Client) ForceDrain(ctx context.Context, pool, backend string) (Drain, error) {
+	return call[Drain](ctx, c, http.MethodPost, "drain", url.Values{"pool": {pool}, "backend": {backend}, "force": {"true"}})
+}
+
 // DrainStatus reports on a backend, and changes nothing.
 func (c *Client) DrainStatus(ctx context.Context, pool, backend string) (Drain, error) {
 	return call[Drain](ctx, c, http.MethodGet, "drain", url.Values{"pool": {pool}, "backend": {backend}})

@@ -107,11 +107,20 @@ func (s *Server) drain(r *http.Request) (Drain, *StatusError) {
 	if refused != nil {
 		return Drain{}, refused
 	}
-	name := r.Form.Get("backend")
+	name, force := r.Form.Get("backend"), r.Form.Get("force") == "true"
+	if r.Form.Has("force") && (r.Method != http.MethodPost || !force && r.Form.Get("force") != "false") {
+		return Drain{}, refusal(http.StatusBadRequest, "force is true or false, and is for a POST")
+	}
 	if on := r.Method == http.MethodPost; on || r.Method == http.MethodDelete {
+		var err error
+		if force {
+			err = pool.ForceDrain(name)
+		} else {
+			err = pool.SetDraining(name, on)
+		}
 		// The only error is an unknown name, which is refused below.
-		if pool.SetDraining(name, on) == nil {
-			s.log.Info("drain set", "pool", pool.Name(), "backend", name, "draining", on, "client", r.RemoteAddr)
+		if err == nil {
+			s.log.Info("drain set", "pool", pool.Name(), "backend", name, "draining", on, "forced", force, "client", r.RemoteAddr)
 		}
 	}
 
@@ -124,6 +133,7 @@ func (s *Server) drain(r *http.Request) (Drain, *StatusError) {
 		}
 		if b.Name == name {
 			drain.Backend, drain.State, drain.InFlight = b.Name, b.State, b.InFlight
+			drain.KeepsSessions, drain.IdleSeconds = b.KeepsSessions, b.IdleSeconds
 		}
 	}
 	switch {

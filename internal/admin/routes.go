@@ -38,7 +38,7 @@ func (s *Server) routes() http.Handler {
 	route("POST /reseed", private, endpoint(s.reseed, "pool", "epoch", "draw", "at"))
 	route("POST /reload", private, endpoint(s.reload))
 	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodDelete} {
-		route(method+" /drain", private, endpoint(s.drain, "pool", "backend"))
+		route(method+" /drain", private, endpoint(s.drain, "pool", "backend", "force"))
 	}
 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
