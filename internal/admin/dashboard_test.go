@@ -47,6 +47,7 @@ func TestDashboard(t *testing.T) {
 	for name, part := range map[string]func(*testing.T, tab){
 		"figures match stats":        figuresMatchStats,
 		"the worst pool leads":       theWorstPoolLeads,
+		"served load has its limit":  servedLoadHasItsLimit,
 		"markup is text":             markupIsText,
 		"200 backends fit a phone":   manyBackendsFitAPhone,
 		"token and keyboard":         tokenAndKeyboard,
@@ -205,6 +206,19 @@ func theWorstPoolLeads(t *testing.T, b tab) {
 	if evaluate[bool](b, `document.querySelector("#status").checkVisibility()`) {
 		t.Error("the page still says OK with kwise gone")
 	}
+}
+
+func servedLoadHasItsLimit(t *testing.T, b tab) {
+	r := newRig(t, func(s *setup) { s.web().Balancer.MaxImbalance, s.web().Balancer.ShowKeys = 1.5, true })
+	r.send(slices.Repeat([][]byte{[]byte(markup)}, 61)...)
+	spread := r.web().Report().Current.Spread[0]
+	where := fmt.Sprintf("%s (%d)", spread.To[0].Backend, spread.To[0].Requests)
+	b.do(chromedp.Navigate("http://" + r.host))
+	b.await("section:not([hidden]) #spread td", fmt.Sprintf("%s|%s|%d|%s", markup, spread.Home, spread.Moved, where))
+	b.wantNumbers("#backends td:nth-child(5), [data-level=guarantee] .strong", 39, 39, 39, 39)
+	b.await("#guarantee:not([hidden])", "to 39.")
+	b.do(chromedp.SendKeys(chromedp.CSS("#key"), markup+kb.Enter))
+	b.await("#explanation", "Spread to"+where)
 }
 
 func markupIsText(t *testing.T, b tab) {

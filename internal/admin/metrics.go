@@ -161,6 +161,7 @@ func collectPool(out series, r balancer.Report) {
 		out.counter("backend_hashed_requests_total", "Requests whose home was the backend.", b.HashedTotal)
 		out.counter("backend_served_requests_total", "Requests sent to the backend.", b.ServedTotal)
 		out.counter("backend_pinned_requests_total", "Requests whose key is pinned to the backend.", b.PinnedTotal)
+		out.counter("backend_sticky_requests_total", "Requests that followed their session to the backend.", b.StickyTotal)
 		collectOutcomes(out, b.Totals)
 	}
 }
@@ -190,6 +191,10 @@ func collectWindow(out series, w stats.Window) {
 		out.gauge("window_backend_hashed_requests", "Requests in the window whose home was the backend.", float64(b.Hashed))
 		out.gauge("window_backend_expected_requests", "The backend's share of the window's requests.", b.Expected)
 		out.gauge("window_backend_limit_requests", "The backend's lowest limit; hashed load above it is a breach.", b.Limit)
+		if w.MaxImbalance > 0 {
+			out.gauge("window_backend_served_requests", "Requests in the window that were sent to the backend.", float64(b.Served))
+			out.gauge("window_backend_served_limit_requests", "The most that max_imbalance lets the backend serve in the window.", float64(b.ServedLimit))
+		}
 		for percentile, seconds := range map[string]float64{"50": b.Latency.P50, "99": b.Latency.P99} {
 			if seconds > 0 {
 				out.with("percentile", percentile).gauge("window_backend_latency_seconds", "The wait for the head of the backend's responses.", seconds)

@@ -78,6 +78,17 @@ func TestMetricsMatchTheReport(t *testing.T) {
 	})
 }
 
+func TestMetricsSetServedLoadBesideItsLimit(t *testing.T) {
+	r := newRig(t, func(s *setup) { s.web().Balancer.MaxImbalance = 1.5 })
+	r.send(slices.Repeat([][]byte{[]byte("hot")}, 61)...)
+	w := r.web().Report().Current
+	r.wantSamples(map[string]float64{
+		`window_backend_served_requests{backend="b1",pool="web",window="current"}`:       float64(w.Backends[1].Served),
+		`window_backend_served_limit_requests{backend="b1",pool="web",window="current"}`: 31 + 8,
+		`diverted_requests_total{cause="imbalance",pool="web"}`:                          float64(w.Spread[0].Moved),
+	})
+}
+
 func TestMetricsCountABreachBetweenScrapesOnce(t *testing.T) {
 	r := newRig(t)
 	for i, sent := 0, 0; sent < 100; i++ {
@@ -127,7 +138,7 @@ func TestMetricsShowFailures(t *testing.T) {
 }
 
 func TestMetricsAreDocumentedConventionalAndFreeOfKeys(t *testing.T) {
-	r := newRig(t, withSecondPool, withEveryMetric(t), func(s *setup) { s.web().Balancer.ShowKeys = true })
+	r := newRig(t, withSecondPool, withEveryMetric(t), func(s *setup) { s.web().Balancer.ShowKeys, s.web().Balancer.MaxImbalance = true, 1.05 })
 	key := []byte("s3cr3t")
 	r.send(key, key, key)
 	r.web().Reseed()

@@ -66,9 +66,9 @@ func loadBetween(before, after balancer.Report) poolLoad {
 	for _, w := range append(slices.Clone(after.History), after.Current) {
 		var earlier uint64
 		if sameWindow(w, open) {
-			earlier = open.Requests + open.Pinned
+			earlier = allRequests(open)
 		}
-		if !w.Start.Before(open.Start) && w.Requests+w.Pinned > earlier {
+		if !w.Start.Before(open.Start) && allRequests(w) > earlier {
 			load.Windows = append(load.Windows, w)
 			load.EarlierRequests += earlier
 		}

@@ -36,7 +36,7 @@ func renderWindow(w io.Writer, win stats.Window) {
 	fmt.Fprintf(w, "Window of %s from %s (%s), epoch %d, draw %d\n",
 		renderDuration(win.End.Sub(win.Start)), win.Start.UTC().Format("15:04:05 MST"), text.Printable(state), win.Epoch, win.Draw)
 
-	if win.Requests+win.Pinned == 0 {
+	if allRequests(win) == 0 {
 		fmt.Fprintln(w, "No requests in this window.")
 		return
 	}
@@ -47,39 +47,44 @@ func renderWindow(w io.Writer, win stats.Window) {
 	if win.Pinned > 0 {
 		fmt.Fprintf(w, ", and %s pinned requests", renderCount(win.Pinned))
 	}
+	if win.Sticky > 0 {
+		fmt.Fprintf(w, ", and %s that followed their sessions", renderCount(win.Sticky))
+	}
 	fmt.Fprint(w, "\n\n")
 
-	renderBars(w, win.Backends)
+	renderBars(w, win)
 	fmt.Fprintln(w)
 	if i := slices.IndexFunc(win.Backends, func(b stats.Backend) bool { return b.Name == win.MaxBackend }); i >= 0 {
 		top := win.Backends[i]
 		renderField(w, "Maximum", fmt.Sprintf("%s hashed to %s, %.2f times its mean of %s",
 			renderCount(win.MaxLoad), top.Name, overMean(top), renderCount(top.Expected)))
 	}
+	renderServedLimit(w, win)
 	renderField(w, "Variance", fmt.Sprintf("%s observed, %s expected by chance (the spread of the loads)",
 		renderCount(win.Variance), renderCount(win.ExpectedVariance)))
 	renderDiversions(w, win.Diverted)
 	renderHotKeys(w, win)
+	renderSpread(w, win.Spread)
 	fmt.Fprintln(w)
 	renderBounds(w, win)
 	fmt.Fprintln(w)
 	renderField(w, "Verdict", string(win.Verdict)+": "+win.Summary)
 }
 
-func renderBars(w io.Writer, backends []stats.Backend) {
+func renderBars(w io.Writer, win stats.Window) {
+	backends, legend := barsOf(win)
 	hidden := len(backends) - renderedBackends
 	if hidden > 0 {
-		backends = slices.Clone(backends)
-		slices.SortStableFunc(backends, func(a, b stats.Backend) int { return cmp.Compare(overMean(b), overMean(a)) })
+		slices.SortStableFunc(backends, func(a, b bar) int { return cmp.Compare(b.overMean(), a.overMean()) })
 		backends = backends[:renderedBackends]
 	}
 	full := 1.0
 	for _, b := range backends {
-		full = max(full, float64(b.Hashed), b.Limit, b.Expected)
+		full = max(full, b.amount, b.limit, b.mean)
 	}
-	rows := [][]string{{"Backend", "Hashed", "Served", "/mean", "┊ mean  ┃ limit"}}
+	rows := [][]string{{"Backend", "Hashed", "Served", "/mean", legend}}
 	for _, b := range backends {
-		rows = append(rows, []string{b.Name, renderCount(b.Hashed), renderCount(b.Served), fmt.Sprintf("%.2f", overMean(b)), renderBar(b, full)})
+		rows = append(rows, []string{b.Name, renderCount(b.Hashed), renderCount(b.Served), fmt.Sprintf("%.2f", b.overMean()), renderBar(b, full)})
 	}
 	renderTable(w, "lrrrl", rows)
 	if hidden > 0 {
@@ -87,15 +92,17 @@ func renderBars(w io.Writer, backends []stats.Backend) {
 	}
 }
 
-// renderBar draws a backend's hashed load, on a scale that ends at full.
-func renderBar(b stats.Backend, full float64) string {
+// renderBar draws a backend's load, on a scale that ends at full.
+func renderBar(b bar, full float64) string {
 	cell := func(load float64) int { return int(math.Round(max(load, 0) / full * renderedBarCells)) }
 	cells := []rune(strings.Repeat(" ", renderedBarCells+1))
-	for i := range cell(float64(b.Hashed)) {
+	for i := range cell(b.amount) {
 		cells[i] = '█'
 	}
-	cells[cell(b.Expected)] = '┊'
-	cells[cell(b.Limit)] = '┃'
+	cells[cell(b.mean)] = '┊'
+	if b.limit > 0 {
+		cells[cell(b.limit)] = '┃'
+	}
 	return string(cells)
 }
 
@@ -143,17 +150,22 @@ func renderDiversions(w io.Writer, diverted map[string]uint64) {
 func renderHotKeys(w io.Writer, win stats.Window) {
 	label := "Hot keys"
 	for _, hot := range win.HotKeys[:min(len(win.HotKeys), renderedHotKeys)] {
-		name := hot.Fingerprint
-		if hot.Key != "" {
-			name = fmt.Sprintf("%.*q", renderedKeyRunes, hot.Key)
-			if utf8.RuneCountInString(hot.Key) > renderedKeyRunes {
-				name += "…"
-			}
-		}
+		name := renderKey(hot.Key, hot.Fingerprint)
 		share := float64(hot.Requests) / float64(max(win.Requests, 1))
 		fmt.Fprintf(w, "%-10s%s\n", label, text.Printable(fmt.Sprintf("%s on %s, %s of requests", name, hot.Backend, renderPercent(share))))
 		label = ""
 	}
+}
+
+// renderKey names a key by its text, if that is shown.
+func renderKey(key, fingerprint string) string {
+	switch {
+	case key == "":
+		return fingerprint
+	case utf8.RuneCountInString(key) > renderedKeyRunes:
+		return fmt.Sprintf("%.*q…", renderedKeyRunes, key)
+	}
+	return strconv.Quote(key)
 }
 
 // renderField prints a labelled sentence, wrapped under its own first word.

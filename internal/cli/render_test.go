@@ -72,3 +72,24 @@ func TestRenderWindowKeepsTheFullestOfMany(t *testing.T) {
 		t.Error("rendering reordered the window's backends")
 	}
 }
+
+func TestRenderWindowSetsServedLoadBesideItsLimit(t *testing.T) {
+	win := stats.Window{
+		Requests: 180, Sticky: 20, MaxImbalance: 1.05,
+		Backends: []stats.Backend{
+			{Name: "a", Share: 0.5, Expected: 90, Hashed: 180, Served: 94, ServedLimit: 103},
+			{Name: "b", Share: 0.5, Expected: 90, Sticky: 20, Served: 106, ServedLimit: 123},
+		},
+		Spread: []stats.SpreadKey{{Key: "hot\x1b", Home: "a", Moved: 86, To: []stats.Move{{Backend: "b", Requests: 86}}}},
+	}
+	var out strings.Builder
+	renderWindow(&out, win)
+	for _, want := range []string{
+		"20 that followed their sessions", "█ served", "a 180 94 0.94", `"hot\x1b" from a: 86 to b`,
+		"106 by b, 1.06 times its mean. max_imbalance: 1.05 holds it to 123",
+	} {
+		if !strings.Contains(strings.Join(strings.Fields(out.String()), " "), want) {
+			t.Errorf("no %q in\n%s", want, &out)
+		}
+	}
+}

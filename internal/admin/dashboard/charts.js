@@ -2,7 +2,7 @@
 // legible at any width.
 
 import { clock, compact, count, draw, printable, times } from "./dom.js";
-import { boundsOf, byName, fullest, hasTraffic, limitText, overMean, tightest, verdictNames } from "./windows.js";
+import { boundsOf, byName, bypassing, fullest, hasTraffic, limitText, overMean, tightest, verdictNames } from "./windows.js";
 
 const characterWidth = 6.8; // a generous mean, at the charts' font size
 const labelHeight = 31; // of a two-line label
@@ -78,7 +78,7 @@ function shorten(name, pixels) {
 // the bounds across them, and colours the names of those that have findings. It
 // returns a note on how to read it, if one is needed.
 export function drawLoad(svg, win, troubles) {
-  if (win.backends.length === 0 || win.requests + win.pinned === 0) {
+  if (win.backends.length === 0 || win.requests + bypassing(win) === 0) {
     drawEmpty(svg, win.backends.length === 0 ? "This pool has no backends" : "No requests in this window");
     return "";
   }
@@ -89,7 +89,7 @@ export function drawLoad(svg, win, troubles) {
   const bounds = boundsOf(win);
 
   // A limit far above the bars would flatten them, so it is left off the scale.
-  const tallest = Math.max(...backends.flatMap(b => [b.hashed, b.served, b.failed, b.expected]), 1);
+  const tallest = Math.max(...backends.flatMap(b => [b.hashed, b.served, b.failed, b.expected, b.served_limit ?? 0]), 1);
   const own = backends.map(b => b.limit < win.requests ? b.limit : undefined);
   const high = 1.1 * Math.max(tallest,
     ...own.filter(limit => limit <= 3.5 * tallest),
@@ -121,13 +121,15 @@ export function drawLoad(svg, win, troubles) {
   }
   drawRule(p, "mean", backends.map(b => b.expected));
   drawRule(p, "maximum", backends.map(() => win.max_load));
+  if (win.max_imbalance) drawRule(p, "guarantee", backends.map(b => b.served_limit));
   drawLabels(p, [
+    ...win.max_imbalance ? [{ id: "guarantee", name: "Served limit", value: top.served_limit, text: count(top.served_limit) }] : [],
     ...bounds.map(b => ({ id: b.id, name: b.name, value: b.vacuous ? Infinity : b.limit, text: limitText(b.limit, win) })),
     { id: "maximum", name: "Maximum", value: win.max_load, text: count(win.max_load) },
     { id: "mean", name: "Mean", value: top.expected, text: (top.expected < 100 ? compact : count)(top.expected) },
   ]);
 
-  backends.forEach((b, i) => drawTarget(p, i, `${printable(b.name)}\nhashed ${count(b.hashed)} (${times(overMean(b))} its mean)\nserved ${count(b.served)}\nfailed ${count(b.failed)}`));
+  backends.forEach((b, i) => drawTarget(p, i, `${printable(b.name)}\nhashed ${count(b.hashed)} (${times(overMean(b))} its mean)\nserved ${count(b.served)}${b.served_limit ? ` of at most ${count(b.served_limit)}` : ""}\nfailed ${count(b.failed)}`));
   if (!named) {
     const order = weighted ? "by weight, then load" : "fullest first";
     draw(svg, "text", { class: "middle", x: (p.left + p.right) / 2, y: p.bottom + 17 }, `${backends.length} backends, ${order}`);

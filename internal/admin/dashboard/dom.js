@@ -25,6 +25,7 @@ export function fillTable(body, rows) {
   while (body.rows.length > rows.length) body.deleteRow(-1);
   rows.forEach((cells, i) => {
     const row = body.rows[i] ?? body.insertRow();
+    while (row.cells.length > cells.length) row.deleteCell(-1);
     cells.forEach(([text, className = "", title = ""], j) => {
       const cell = Object.assign(row.cells[j] ?? row.insertCell(), { className, title });
       setText(cell, text);

@@ -1,12 +1,14 @@
 // The dashboard's text on one pool: the tiles, the tables and an explanation.
 
 import { byId, clock, compact, count, duration, elapsed, fillTable, html, percent, printable, secondsBetween, setText, size, times, words } from "./dom.js";
-import { boundsOf, byName, fullest, hasTraffic, limitText, overMean, total, troubles, verdictNames } from "./windows.js";
+import { boundsOf, byName, bypassing, fullest, hasTraffic, limitText, overMean, total, troubles, verdictNames } from "./windows.js";
 
 function tile(id, value, note) {
   setText(byId(id), value);
   setText(byId(`${id}-note`), note);
 }
+
+const unhashed = counts => ["pinned", "sticky"].filter(kind => counts[kind]).map(kind => `${count(counts[kind])} ${kind}`).join(", ");
 
 // What a backend that is in service is called when a finding names it.
 const ailments = { backend_failing: "failing", backend_down: "failing", backend_slow: "slow", breach: "past its limit", uneven: "overloaded", one_key: "overloaded" };
@@ -52,7 +54,7 @@ export function showWindow(win, pool) {
   setText(byId("past"), win.closed_by ? `Past window, ${clock(win.start)}` : "");
 
   const rate = seconds > 0 ? `${compact(win.requests / seconds)} a second` : "in this window";
-  tile("requests", count(win.requests), win.pinned ? `and ${count(win.pinned)} pinned` : rate);
+  tile("requests", count(win.requests), bypassing(win) ? `and ${unhashed(win)}` : rate);
   const failed = total(win, b => b.failed), attempts = total(win, b => b.attempts);
   tile("failed", attempts ? percent(failed / attempts) : "–", `${count(failed)} of ${count(attempts)} attempts`);
   byId("failed").className = failed > 0.01 * attempts ? "failed" : "";
@@ -64,6 +66,7 @@ export function showWindow(win, pool) {
   showBackends(win, pool);
   showHotKeys(win);
   showBounds(win);
+  showServedLimit(win);
 }
 
 function showBackends(win, pool) {
@@ -85,7 +88,8 @@ function showBackends(win, pool) {
       [printable(b.name), "name", printable(now ? `${b.name} at ${now.address}, weight ${now.weight}` : b.name)],
       stateOf(b),
       [count(b.hashed), b.hashed > b.limit ? "number breach" : "number"],
-      [count(b.served), "number", b.pinned ? `${count(b.pinned)} pinned` : ""],
+      [count(b.served), "number", unhashed(b)],
+      ...win.max_imbalance ? [[count(b.served_limit), "number"]] : [],
       [overShare(b).toFixed(2), marked("uneven", "one_key")],
       [limitText(b.limit, win), "number"],
       b.failed ? [`${count(b.failed)} (${percent(Number((b.failed / b.attempts).toPrecision(2)))})`, b.failed > 0.01 * b.attempts ? "number failed" : "number"] : tally(0),
@@ -113,9 +117,32 @@ function showHotKeys(win) {
   ]));
   let note = "No key stands out in this window.";
   if (new Set(keys.map(hot => hot.fingerprint)).size < keys.length) note = "A key that moved in a rollover is listed once for each seed.";
-  else if (keys.some(hot => hot.key)) note = "All requests with one key go to one home.";
+  else if (keys.some(hot => hot.key)) note = "All requests with one key have one home.";
   else if (keys.length) note = "Shown as fingerprints, since keys can be credentials.";
   setText(byId("hot-note"), note);
+}
+
+const shownMoves = 6;
+
+function describeMoves(moves) {
+  const named = moves.slice(0, shownMoves).map(m => `${m.backend} (${count(m.requests)})`).join(", ");
+  return moves.length > shownMoves ? `${named} and ${moves.length - shownMoves} more` : named;
+}
+
+// showServedLimit shows what max_imbalance did, or hides those parts without it.
+function showServedLimit(win) {
+  for (const part of document.querySelectorAll("[data-limited]")) part.hidden = !win.max_imbalance;
+  if (!win.max_imbalance) return;
+  const [top] = win.backends.toSorted((a, b) => b.served / b.share - a.served / a.share), keys = win.spread ?? [];
+  setText(byId("guarantee"), top ? `Served load is certain: max_imbalance ${win.max_imbalance} holds ${printable(top.name)}, the fullest, ` +
+    `to ${count(top.served_limit)}. It has served ${count(top.served)}.` : "");
+  setText(byId("spread-note"), keys.length ? "The keys that max_imbalance moved most, and how many of their requests each backend got." : "No key was moved in this window.");
+  fillTable(byId("spread"), keys.map(key => [
+    [printable(key.key ?? key.fingerprint), "text", printable(key.key ?? "")],
+    [printable(key.home), "name"],
+    [count(key.moved), "number"],
+    [printable(describeMoves(key.to))],
+  ]));
 }
 
 function showBounds(win) {
@@ -147,7 +174,7 @@ function showBounds(win) {
   setText(byId("bounds-note"), `Chances are over seeds. A limit is a load passed with chance ≤ ${percent(win.risk)}${searched}. A dash: the bound is too weak to say.`);
 }
 
-const causes = { down: "is down", draining: "is draining", slow_start: "has not taken this key back yet" };
+const causes = { down: "is down", draining: "is draining", slow_start: "has not taken this key back yet", imbalance: "has served its share" };
 const shownOrder = 8;
 
 export function showExplanation(e) {
@@ -158,6 +185,7 @@ export function showExplanation(e) {
   for (const [name, value] of [
     ["Goes to", destination],
     ["Home", e.pinned ? `${e.home} (pinned)` : e.home],
+    ...e.moved ? [["Spread to", describeMoves(e.moved)]] : [],
     ["Failover order", order.slice(0, shownOrder).join(" → ") + (more > 0 ? ` and ${more} more` : "")],
     ["Seed", `epoch ${e.epoch}, draw ${e.draw}`],
     ["Fingerprint", e.fingerprint],

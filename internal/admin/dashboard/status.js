@@ -2,6 +2,7 @@
 // other findings of the pool on show.
 
 import { byId, compact, count, html, printable, secondsBetween, setText, words } from "./dom.js";
+import { bypassing } from "./windows.js";
 
 const statusNames = { ok: "OK", warning: "Warning", critical: "Critical" };
 const shownFindings = 4;
@@ -65,7 +66,7 @@ function listPools(pools, shown) {
   }
   names.forEach((name, i) => {
     const { status, findings, current } = pools[name], label = list.children[i];
-    const rate = (current.requests + current.pinned) / Math.max(secondsBetween(current.start, current.end), 1);
+    const rate = (current.requests + bypassing(current)) / Math.max(secondsBetween(current.start, current.end), 1);
     const more = findings.length > 1 ? `, +${findings.length - 1}` : "";
     label.className = `card ${status}`;
     label.control.checked = name === shown;

@@ -14,6 +14,9 @@ export const fullest = win => win.backends.find(b => b.name === win.max_backend)
 // fullest one; otherwise a small backend may breach while a large one is fuller.
 export const tightest = win => win.backends.reduce((a, b) => b.hashed * a.limit > a.hashed * b.limit ? b : a);
 
+// bypassing counts the requests of a window or a backend that were not hashed.
+export const bypassing = ({ pinned, sticky }) => pinned + sticky;
+
 export const hasTraffic = win => win.requests > 0 && win.backends.length > 0;
 
 // limitText rounds down, so that any load above the figure shown is a breach.
