@@ -65,6 +65,9 @@ func (w *Window) verdict() (Verdict, string) {
 	case breached != nil:
 		return Breach, fmt.Sprintf("%s is the home of %d requests, past its limit of %.0f, "+
 			"so the seed is a rare one or the keys were chosen against it.", breached.Name, breached.Hashed, math.Floor(breached.Limit))
+	case hot != nil && w.MaxImbalance > 0:
+		return HotKeys, fmt.Sprintf("%s is the home of %.2f times its expected load %s; max_imbalance limits what it serves.",
+			hot.Name, hot.ratio(), w.hotCause(hot))
 	case hot != nil:
 		return HotKeys, fmt.Sprintf("%s has %.2f times its expected load %s.", hot.Name, hot.ratio(), w.hotCause(hot))
 	case odd != nil:

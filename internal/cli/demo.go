@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -233,7 +234,8 @@ func (p poolLoad) describeServed(fullest stats.Window) string {
 		}
 		peaks, requests, moved = append(peaks, peak), requests+win.Requests, moved+win.Diverted[balancer.DivertedImbalance.String()]
 	}
-	served := fmt.Sprintf("%.2f to %.2f times the mean", slices.Min(peaks), slices.Max(peaks))
+	ends := []string{fmt.Sprintf("%.2f", slices.Min(peaks)), fmt.Sprintf("%.2f", slices.Max(peaks))}
+	served := strings.Join(slices.Compact(ends), " to ") + " times the mean"
 	if moved > 0 {
 		served += fmt.Sprintf(", and %s of the requests were moved, hot keys first", renderPercent(float64(moved)/float64(requests)))
 	}
