@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// Caller describes the proxy around a pool, so that advice fits its settings. It
-// has no effect on routing.
+// Caller describes the proxy around a pool, so that advice fits its settings. It has
+// no effect on routing, but a change in where keys come from starts a new window.
 type Caller struct {
 	// Keys names where keys come from, as in "ip" or "header:x-user". With "none"
 	// among them, requests are meant to go without.
@@ -132,7 +132,7 @@ func (s Setup) forFailing() string {
 	if s.Probes {
 		return "Its probes have not taken it out. Check its logs, or " + s.drain()
 	}
-	return "Check its logs, or " + s.drain() + " With health.path, probes would do that."
+	return "Check its logs, or " + s.drain() + " With health.path, probes could do that."
 }
 
 func (s Setup) forSlow() string {

@@ -136,7 +136,8 @@ func (c *checkup) poolDown(serving []*Member) string {
 		return fmt.Sprintf("No backend is available: %d down, %d ejected, %d draining. %s",
 			states[StateDown], states[StateEjected], states[StateDraining], advice)
 	case recent.Attempts >= fewAttempts && float64(recent.Attempts-lost)*c.standing.bar(KindPoolDown, "") <= (1-nearlyAll)*float64(recent.Attempts):
-		return fmt.Sprintf("%s of the last %d requests failed or got no answer%s. %s", percent(lost, recent.Attempts), recent.Attempts, c.allAt(), advice)
+		return fmt.Sprintf("%s of the last %d requests failed%s%s. %s",
+			percent(lost, recent.Attempts), recent.Attempts, how(lost, recent.Unanswered+recent.Abandoned), c.allAt(), advice)
 	case len(serving) > 0 && !slices.ContainsFunc(serving, func(m *Member) bool { return c.silence(m) == 0 }):
 		return fmt.Sprintf("No backend has answered for %v, and requests are waiting. %s", c.silence(serving[0]), advice)
 	}
@@ -150,6 +151,17 @@ func (c *checkup) allAt() string {
 		return ""
 	}
 	return ", all on " + used[0].name
+}
+
+// how says in what way attempts failed, if nearly all failed alike.
+func how(failed, unanswered uint64) string {
+	switch share := float64(unanswered) / float64(failed); {
+	case share >= nearlyAll:
+		return " with no answer"
+	case share <= 1-nearlyAll:
+		return " with a 5xx or a broken answer"
+	}
+	return ""
 }
 
 func failureRate(e stats.Endings) float64 { return float64(e.Failed) / float64(max(e.Attempts, 1)) }
@@ -189,8 +201,8 @@ func (c *checkup) failing(serving []*Member) (findings []Finding, sound []*Membe
 			continue
 		}
 		findings = append(findings, finding(KindBackendFailing, c.severity(KindBackendFailing, m.name), m.name,
-			"%s failed %s of its last %d requests, and the best backends %s. %s",
-			m.name, percent(e.Failed, e.Attempts), e.Attempts, percent(best.Failed, best.Attempts), c.forFailing()))
+			"%s failed %s of its last %d requests%s; the best backends fail %s. %s",
+			m.name, percent(e.Failed, e.Attempts), e.Attempts, how(e.Failed, e.Unanswered), percent(best.Failed, best.Attempts), c.forFailing()))
 	}
 	return findings, sound
 }
@@ -260,7 +272,7 @@ func (c *checkup) slow(sound []*Member) (findings []Finding) {
 		surprise := gap * gap / (2 * variance * (1/p.of + 1/usual.of))
 		if p.of >= fewTimed && own >= (1+bar*(slowFactor-1))*others && own-others >= bar*slowMargin && surprise >= bar*beyondNoise(len(paces)) {
 			findings = append(findings, finding(KindBackendSlow, StatusWarning, p.member.name,
-				"%s typically takes %s to answer, and the others %s. %s", p.member.name, roughly(own), roughly(others), c.forSlow()))
+				"%s typically takes %s to answer, and the faster backends %s. %s", p.member.name, roughly(own), roughly(others), c.forSlow()))
 		}
 	}
 	return findings

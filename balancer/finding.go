@@ -20,9 +20,18 @@ const (
 
 // Compare orders statuses from the worst to the best. One that this release does
 // not know, such as the empty one of an older report, comes just before StatusOK.
-func (s Status) Compare(other Status) int {
-	rank := func(s Status) int { return map[Status]int{StatusCritical: -2, StatusWarning: -1, StatusOK: 1}[s] }
-	return cmp.Compare(rank(s), rank(other))
+func (s Status) Compare(other Status) int { return cmp.Compare(s.rank(), other.rank()) }
+
+func (s Status) rank() int {
+	switch s {
+	case StatusCritical:
+		return 0
+	case StatusWarning:
+		return 1
+	case StatusOK:
+		return 3
+	}
+	return 2
 }
 
 // Kind names a sort of finding. Callers of Pool.Raise may add their own.

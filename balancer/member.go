@@ -52,7 +52,7 @@ func (m *Member) InFlight() int {
 	return int(n)
 }
 
-// waiting counts the requests in flight that have no response yet.
+// waiting counts the requests in flight that are not Streaming.
 func (m *Member) waiting() int {
 	n := m.InFlight()
 	for i := range m.stripes {

@@ -99,7 +99,10 @@ func (p *Pool) absorb(s *state, now int64) {
 	if all.Attempts == 0 {
 		m.retries += retries
 	}
-	m.requests.add(now, stats.Endings{Attempts: all.Attempts - failed - abandoned, Failed: all.Failed - failed, Abandoned: all.Abandoned - abandoned})
+	m.requests.add(now, stats.Endings{
+		Attempts: all.Attempts - failed - abandoned, Failed: all.Failed - failed,
+		Unanswered: all.Unanswered - min(failed, all.Unanswered), Abandoned: all.Abandoned - abandoned,
+	})
 }
 
 // watch assesses the pool if that is due, so that a change of status is logged

@@ -209,8 +209,8 @@ func (k *Pick) Unsent() {
 	}
 }
 
-// Streaming records that the current backend has begun a response that may last,
-// such as a tunnel, so that the wait for its end is not taken for a hang.
+// Streaming records that the attempt may last through no fault of its backend, as
+// a tunnel or an upload does, so that it is not taken for a hang.
 func (k *Pick) Streaming() {
 	if k.member != nil && !k.streaming {
 		k.streaming = true

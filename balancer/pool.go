@@ -15,6 +15,7 @@ import (
 	"bytes"
 	"cmp"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -181,7 +182,8 @@ func (c *settings) sameSeeds(other *settings) bool {
 
 func (c *settings) sameWindows(other *settings) bool {
 	return c.Window == other.Window && c.Risk == other.Risk && c.ShowKeys == other.ShowKeys &&
-		(c.Candidates > 1) == (other.Candidates > 1) && c.pins == other.pins && c.MaxImbalance == other.MaxImbalance
+		(c.Candidates > 1) == (other.Candidates > 1) && c.pins == other.pins && c.MaxImbalance == other.MaxImbalance &&
+		slices.Equal(c.Caller.Keys, other.Caller.Keys) && c.Caller.TrustedProxies == other.Caller.TrustedProxies
 }
 
 func (p *Pool) warnIfLocal(old, c *settings) {

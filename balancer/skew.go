@@ -193,6 +193,8 @@ func (s Setup) whyUneven(name string, w, open stats.Window) string {
 		return "That was before max_imbalance changed."
 	case w.Verdict == stats.Breach:
 		return "That is the breach of its limit."
+	case float64(top.Requests) >= nearlyAll*float64(requests(w)):
+		return "Nearly all requests have one key: see to that first."
 	case float64(top.Requests) > hashed/2:
 		return fmt.Sprintf("One key makes %.3g%% of all requests. %s",
 			100*float64(top.Requests)/float64(requests(w)), s.forHotKeys())

@@ -154,13 +154,13 @@ func TestStatus_FindsAFaultSoonHoldsItAndClears(t *testing.T) {
 		status Status
 		says   string
 	}{
-		"all refuse":    {func(s *site) { s.answer = on(refused) }, "pool_down", StatusCritical, "100% of the last"},
-		"all fail":      {func(s *site) { s.answer = on(serverError) }, "pool_down", StatusCritical, "100% of the last"},
+		"all refuse":    {func(s *site) { s.answer = on(refused) }, "pool_down", StatusCritical, "failed with no answer"},
+		"all fail":      {func(s *site) { s.answer = on(serverError) }, "pool_down", StatusCritical, "failed with a 5xx"},
 		"clients leave": {func(s *site) { s.answer = on(&stats.Outcome{Latency: time.Second}) }, "pool_down", StatusCritical, "no answer"},
 		"one fails":     {func(s *site) { s.answer = on(serverError, "b0001") }, "backend_failing b0001", StatusCritical, "b0001 failed 100%"},
 		"one refuses":   {func(s *site) { s.answer = on(refused, "b0001") }, "backend_failing b0001", StatusWarning, "b0001 failed 100%"},
 		"one fails at times": {
-			func(s *site) { s.answer = s.sometimes(0.15, on(serverError, "b0001")) }, "backend_failing b0001", StatusWarning, "the best backends 0%",
+			func(s *site) { s.answer = s.sometimes(0.15, on(serverError, "b0001")) }, "backend_failing b0001", StatusWarning, "broken answer; the best backends fail 0%",
 		},
 		"most fail": {
 			func(s *site) { s.answer = on(serverError, "b0000", "b0001", "b0003") },
@@ -290,6 +290,18 @@ func TestStatus_Pins(t *testing.T) {
 	s.stays("", 70)
 }
 
+func TestStatus_AMendedKeyClearsOneKeyAtOnce(t *testing.T) {
+	o := Options{Backends: equalBackends(4), Caller: Caller{Keys: []string{"ip"}}}
+	s := newSite(t, o)
+	s.key = func(int) string { return "10.0.0.1" }
+	home := s.Explain([]byte("10.0.0.1")).Home
+	s.stays("one_key "+home+", uneven "+home, 80)
+	o.Caller.TrustedProxies, s.key = true, nil
+	reload(t, s.Pool, o)
+	s.becomes("", 3)
+	s.stays("", 70)
+}
+
 func TestStatus_ABurstAtABoundaryIsNoFinding(t *testing.T) {
 	s := newSite(t, Options{})
 	s.stays("", 60)
@@ -310,6 +322,7 @@ func TestStatus_AdviceKnowsTheSettings(t *testing.T) {
 		has, lacks []string
 	}{
 		"one address":   {Options{Caller: Caller{Keys: []string{"ip"}}}, oneKey, KindOneKey, []string{"list it in trusted_proxies", "session"}, nil},
+		"its effect":    {Options{}, oneKey, KindUneven, []string{"one key"}, []string{"max_imbalance"}},
 		"wrong proxies": {Options{Caller: Caller{Keys: []string{"ip"}, TrustedProxies: true}}, oneKey, KindOneKey, []string{"missing from trusted_proxies"}, nil},
 		"one host":      {Options{Caller: Caller{Keys: []string{"host"}}}, oneKey, KindOneKey, []string{"the key (host)", "caches"}, []string{"trusted_proxies"}},
 		"a hot key":     {Options{}, hotKey, KindUneven, []string{"One key makes 50%", "Set max_imbalance", "sessions and caches"}, []string{"reseed"}},

@@ -30,7 +30,7 @@ type memberStripe struct {
 	taken, released atomic.Int64
 
 	adjusted atomic.Int64 // requests served under a cap, less those unsent
-	streams  atomic.Int64 // requests in flight whose response has begun, as far as known
+	streams  atomic.Int64 // requests in flight that are Streaming
 	_        [lineWords - 4]int64
 }
 

@@ -15,7 +15,9 @@ type Activity struct {
 
 // Endings describes some attempts by sums, which add up over time.
 type Endings struct {
-	Attempts, Failed, Abandoned uint64
+	// Of the Failed ones, Unanswered had no response. Abandoned had none either,
+	// through no fault of the backend.
+	Attempts, Failed, Unanswered, Abandoned uint64
 
 	// Timed counts the attempts that have a latency. Logs adds up the natural
 	// logarithms of those in seconds, and LogSquares their squares.
@@ -25,7 +27,8 @@ type Endings struct {
 
 // Add adds other to e.
 func (e *Endings) Add(other Endings) {
-	e.Attempts, e.Failed, e.Abandoned = e.Attempts+other.Attempts, e.Failed+other.Failed, e.Abandoned+other.Abandoned
+	e.Attempts, e.Failed = e.Attempts+other.Attempts, e.Failed+other.Failed
+	e.Unanswered, e.Abandoned = e.Unanswered+other.Unanswered, e.Abandoned+other.Abandoned
 	e.Timed, e.Logs, e.LogSquares = e.Timed+other.Timed, e.Logs+other.Logs, e.LogSquares+other.LogSquares
 }
 
@@ -58,7 +61,9 @@ func (r *Recorder) News() Activity {
 func (e *Endings) count(end *ending) {
 	e.Attempts++
 	if end.failed {
-		e.Failed++
+		if e.Failed++; end.class == 0 {
+			e.Unanswered++
+		}
 	} else if end.class == 0 {
 		e.Abandoned++
 	}
