@@ -5,6 +5,9 @@ import (
 	"crypto/tls"
 	"net/netip"
 	"time"
+
+	"kwise/balancer"
+	"kwise/proxy/internal/route"
 )
 
 // DefaultMaxHeadBytes is the default of Limits.MaxHeadBytes.
@@ -51,12 +54,18 @@ func (p Pool) withDefaults() Pool {
 	})
 	if len(p.Keys) == 0 {
 		p.Keys = []KeySource{{}} // the client's address
+		if rule := p.Balancer.Keyless; rule != "" && rule != balancer.Random {
+			p.Keys[0].source = route.NoSource // or the rule would never apply
+		}
 	}
 	p.Protocol = cmp.Or(p.Protocol, HTTP1)
 
 	p.Discovery.Type = cmp.Or(p.Discovery.Type, RecordIP)
 	p.Discovery.Interval = cmp.Or(p.Discovery.Interval, 10*time.Second)
 	p.Discovery.Timeout = cmp.Or(p.Discovery.Timeout, 5*time.Second)
+
+	p.Resolve.Interval = cmp.Or(p.Resolve.Interval, 5*time.Second)
+	p.Resolve.Timeout = cmp.Or(p.Resolve.Timeout, 5*time.Second)
 
 	p.Health.Path = cmp.Or(p.Health.Path, "/")
 	p.Health.Interval = cmp.Or(p.Health.Interval, 2*time.Second)

@@ -138,7 +138,10 @@ func (d *discovering) publish(z zone, effect func() bool) map[int]string {
 }
 
 func (d *discovering) hasBackends(n int) func() bool {
-	return func() bool { return len(d.Pools()[0].Report().Backends) == n && !d.counters().DiscoveryFailing }
+	return func() bool {
+		w := d.Pools()[0].Report().Current
+		return w.Homes() == n && !d.counters().DiscoveryFailing
+	}
 }
 
 func (d *discovering) failsAgain() func() bool {
@@ -182,7 +185,6 @@ func TestDiscovery_AddressesChangeUnderLoad(t *testing.T) {
 
 	for name, broken := range map[string]zone{
 		"failure":             {records: hosts(1).records, failing: dns.TypeA},
-		"failure of AAAA":     {records: hosts(1).records, failing: dns.TypeAAAA},
 		"no such name":        {},
 		"no records for name": {records: []string{`web.test. TXT "none"`}},
 		"silence":             {silent: true},
@@ -190,6 +192,7 @@ func TestDiscovery_AddressesChangeUnderLoad(t *testing.T) {
 		equal(t, "keys stay after "+name, maps.Equal(rest, d.publish(broken, d.failsAgain())), true)
 	}
 	d.reload()
+	d.publish(zone{records: hosts(1, 2).records, failing: dns.TypeAAAA}, d.hasBackends(2))
 	equal(t, "keys return with their backends", maps.Equal(three, d.publish(hosts(1, 2, 3), d.hasBackends(3))), true)
 }
 

@@ -15,6 +15,7 @@ type KeySource struct{ source route.Source }
 //	header:NAME  the first such field's value
 //	cookie:NAME  the first such cookie's value, as sent
 //	query:NAME   the first such parameter's value, decoded
+//	none         never present: requests are meant to go without a key
 //
 // An empty value counts as absent.
 func ParseKeySource(s string) (KeySource, error) {

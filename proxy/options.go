@@ -65,8 +65,12 @@ type Pool struct {
 	Backends  []Backend
 	Discovery Discovery
 
+	// Resolve governs the lookups of the host names in Backends.
+	Resolve Resolve
+
 	// Keys lists the key sources, of which the first present wins. The
-	// default is the client's address.
+	// default is the client's address, or none if Balancer.Keyless is set to
+	// other than balancer.Random.
 	Keys []KeySource
 
 	// Protocol is what the backends speak. The default is HTTP1.
@@ -93,9 +97,25 @@ const (
 // Backend is one server of a pool.
 type Backend struct {
 	Name    string  // what keys are placed by; the default is Address
-	Address string  // host:port
+	Address string  // host:port, or unix:/path/of/socket
 	TLS     bool    // connect with TLS, and verify the certificate
 	Weight  float64 // default 1
+
+	// A Backup is no key's home, and gets only the requests that no other
+	// backend is available for.
+	Backup bool
+
+	// MaxRequests limits its requests in flight; the default is no limit. Others
+	// go down their key's order, and then wait: see balancer.Options.QueueSize.
+	MaxRequests int
+}
+
+// Resolve says how host names are followed. Lookups happen in the background, by
+// the system's hosts file and search list, and a failed one keeps the last answer.
+type Resolve struct {
+	Resolver string        // ip:port of a DNS server; the default is the system's
+	Interval time.Duration // between lookups; default 5s
+	Timeout  time.Duration // for one lookup; default 5s
 }
 
 // BackendTLS says how backends are verified, and how kwise proves itself to
@@ -115,6 +135,8 @@ type Discovery struct {
 	Resolver string        // ip:port of a DNS server; the default is the system's
 	Interval time.Duration // between lookups; default 10s
 	Timeout  time.Duration // for one lookup; default 5s
+
+	MaxRequests int // as Backend.MaxRequests, for each that is found
 }
 
 // RecordType selects the DNS records that Discovery asks for.
@@ -141,6 +163,11 @@ type Health struct {
 	Rise     int           // passes in a row that bring a backend back; default 2
 	Fall     int           // failures in a row that take it out; default 3
 
+	// Port has probes go there in place of the backend's own. They then use
+	// HTTP/1.1 for ProbeHTTP, and TLS only if that is set here.
+	Port int
+	TLS  bool
+
 	// EjectAfter requests in a row that get no response take a backend out
 	// for EjectFor, if the fault is shown to be its own and not the requests'.
 	// The defaults are 3 and 10s; a negative EjectAfter turns ejection off.
@@ -150,6 +177,9 @@ type Health struct {
 	// MaxEjected is the share of the backends that may be ejected at a time, in
 	// (0, 1]; default 0.5. One always may be, unless it is the last available.
 	MaxEjected float64
+
+	// EjectStatuses lists the statuses that count as no response for ejection.
+	EjectStatuses []int
 }
 
 // Probe is a kind of active health check.
@@ -174,6 +204,10 @@ type Retry struct {
 	// time, in (0, 1]. The default is 0.2. A failure to connect puts no load
 	// on a backend, so it spends none of the budget.
 	Budget float64
+
+	// Statuses lists those whose responses are dropped for a retry, where one
+	// is safe and allowed and has a backend to go to.
+	Statuses []int
 }
 
 // Connections governs the connections to each backend.
@@ -181,6 +215,7 @@ type Connections struct {
 	ConnectTimeout time.Duration // TCP and TLS together; default 3s
 	IdleTimeout    time.Duration // before an unused one is closed; default 60s
 	MaxIdle        int           // kept for each backend; default 1024
+	MaxAge         time.Duration // after which one gets no more requests; the default is no limit
 }
 
 // Timeouts measure stalls, never the total time of a transfer.

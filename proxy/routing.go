@@ -25,13 +25,14 @@ var besideRouting = setOf(`
 	Logger Limits AccessLog
 	Listeners.Address Listeners.Certificates Listeners.MinTLSVersion Listeners.H2C
 	Routes.StripPrefix Routes.RewriteLocation Routes.MaxBodyBytes Routes.RequestHeaders Routes.ResponseHeaders Routes.Timeouts
-	Pools.Protocol Pools.TLS Pools.Connections Pools.Backends.TLS
+	Pools.Protocol Pools.Resolve Pools.TLS Pools.Connections Pools.Backends.TLS
 	Pools.Discovery.TLS Pools.Discovery.Resolver Pools.Discovery.Interval Pools.Discovery.Timeout
 	Pools.Balancer.Secret Pools.Balancer.Backends Pools.Balancer.Now Pools.Balancer.Logger Pools.Balancer.Caller
 	Pools.Balancer.Risk Pools.Balancer.History Pools.Balancer.ShowKeys Pools.Balancer.UnevenAbove`)
 
 // The order of a list counts unless it is listed here.
-var inAnyOrder = setOf(`Listeners Routes Routes.Hosts TrustedProxies Pools.Backends Pools.Health.Statuses`)
+var inAnyOrder = setOf(`Listeners Routes Routes.Hosts TrustedProxies Pools.Backends Pools.Health.Statuses
+	Pools.Health.EjectStatuses Pools.Retry.Statuses`)
 
 func setOf(paths string) map[string]bool {
 	set := map[string]bool{}

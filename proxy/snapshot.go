@@ -66,20 +66,27 @@ func (p Pool) load(maxHeadBytes int) (upstream.Settings, *OptionError) {
 	return upstream.Settings{
 		Balancer: p.Balancer,
 		Backends: mapSlice(p.Backends, func(b Backend) upstream.Endpoint {
-			return upstream.Endpoint{Name: b.Name, Address: b.Address, TLS: b.TLS, Weight: b.Weight}
+			role := upstream.Role{Weight: b.Weight, MaxRequests: b.MaxRequests}
+			if b.Backup {
+				role.Standby = upstream.Backup
+			}
+			return upstream.Endpoint{Name: b.Name, Address: b.Address, TLS: b.TLS, Role: role}
 		}),
 		Discovery: upstream.Discovery{
 			Query: discovery.Query{Name: d.Name, Type: discovery.RecordType(d.Type), Port: d.Port, Resolver: d.Resolver, Timeout: d.Timeout},
-			TLS:   d.TLS, Interval: d.Interval,
+			TLS:   d.TLS, Interval: d.Interval, MaxRequests: d.MaxRequests,
 		},
+		Resolve: upstream.Resolve(p.Resolve),
 		Link: upstream.Link{
 			HTTP2: p.Protocol == HTTP2, TLSDigest: digest, MaxHeadBytes: maxHeadBytes,
 			ConnectTimeout: p.Connections.ConnectTimeout, IdleTimeout: p.Connections.IdleTimeout, MaxIdle: p.Connections.MaxIdle,
+			MaxAge: p.Connections.MaxAge,
 		},
 		TLS: config,
 		Health: upstream.Health{
 			Probe: upstream.Probe(h.Probe), Path: h.Path, Host: h.Host, Statuses: h.Statuses, Interval: h.Interval, Timeout: h.Timeout,
 			Rise: h.Rise, Fall: h.Fall, EjectAfter: h.EjectAfter, EjectFor: h.EjectFor, MaxEjected: h.MaxEjected,
+			Port: h.Port, TLS: h.TLS, EjectStatuses: h.EjectStatuses,
 		},
 		Retry: upstream.Retry(p.Retry),
 	}, err.in("TLS")

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"kwise/balancer"
 	"kwise/proxy/internal/front"
@@ -24,6 +25,8 @@ const (
 	maxPools      = 256
 	maxRoutes     = 4096
 	maxKeySources = 16
+	maxRequests   = 1_000_000
+	maxSocketPath = 107 // sun_path, less its final zero
 	maxTrusted    = 1024
 
 	minWait   = time.Millisecond
@@ -162,22 +165,45 @@ func (p Pool) check() *OptionError {
 	return cmp.Or(
 		require(len(p.Backends) > 0 || p.Discovery.Name != "", "a pool needs at least one backend, or discovery").in("Backends"),
 		each("Backends", p.Backends, upstream.MaxBackends, func(b Backend) *OptionError {
-			return cmp.Or(checkAddress(b.Address, false).in("Address"), names.add("backend", b.Name), b.checkMember())
+			return cmp.Or(b.check(p), names.add("backend", b.Name), b.checkMember())
 		}),
+		require(p.Discovery.Name != "" || slices.ContainsFunc(p.Backends, func(b Backend) bool { return !b.Backup }),
+			"a pool needs a backend that is not a backup").in("Backends"),
 		p.checkBalancer(),
 		each("Keys", p.Keys, maxKeySources, func(KeySource) *OptionError { return nil }),
+		require(len(p.Keys) < 2 || !slices.Contains(p.Keys[:len(p.Keys)-1], KeySource{route.NoSource}), "none must come last").in("Keys"),
 		oneOf("Protocol", p.Protocol, HTTP1, HTTP2),
-		require(p.TLS == BackendTLS{} || p.Discovery.TLS || slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.TLS }),
+		require(p.TLS == BackendTLS{} || p.Discovery.TLS || p.Health.TLS || slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.TLS }),
 			"has no effect, as no backend of the pool is reached over TLS").in("TLS"),
 		p.Discovery.check().in("Discovery"),
+		p.Resolve.check().in("Resolve"),
 		p.Health.check().in("Health"),
-		cmp.Or(within("Attempts", p.Retry.Attempts, 1, 16), share("Budget", p.Retry.Budget)).in("Retry"),
+		cmp.Or(within("Attempts", p.Retry.Attempts, 1, 16), share("Budget", p.Retry.Budget), errorStatuses("Statuses", p.Retry.Statuses)).in("Retry"),
 		cmp.Or(
 			within("ConnectTimeout", p.Connections.ConnectTimeout, minWait, maxWait),
 			within("IdleTimeout", p.Connections.IdleTimeout, minWait, maxWait),
 			within("MaxIdle", p.Connections.MaxIdle, 1, 1<<16),
+			within("MaxAge", cmp.Or(p.Connections.MaxAge, minWait), minWait, maxWait),
 		).in("Connections"),
 	)
+}
+
+func (b Backend) check(of Pool) *OptionError {
+	address := checkAddress(b.Address, false)
+	if path := upstream.SocketPath(b.Address); path != "" {
+		address = cmp.Or(
+			require(len(path) <= maxSocketPath, "a socket's path can have %d bytes, and %q has %d", maxSocketPath, path, len(path)),
+			require(!strings.ContainsFunc(path, unicode.IsControl), "%q has a control character", path),
+			require(of.Health.Port == 0, "a Unix socket has no host on which to probe the health port"),
+		)
+	}
+	return cmp.Or(address.in("Address"), within("MaxRequests", cmp.Or(b.MaxRequests, 1), 1, maxRequests))
+}
+
+func errorStatuses(field string, statuses []int) *OptionError {
+	return each(field, statuses, 200, func(status int) *OptionError {
+		return require(status >= 400 && status <= 599, "must be from 400 to 599, not %d", status)
+	})
 }
 
 // checkMember has the balancer judge one backend, so that an error can point at it.
@@ -196,16 +222,17 @@ func (p Pool) checkBalancer() *OptionError {
 	if err := fromBalancer(options.Validate()); err != nil {
 		return err
 	}
-	if p.Discovery.Name != "" {
-		return nil
-	}
-	// Without discovery, a pin to an unknown name can only be a mistake.
-	names := map[string]bool{}
+	backups := map[string]bool{}
 	for _, b := range p.Backends {
-		names[b.Name] = true
+		backups[b.Name] = b.Backup
 	}
 	for i, pin := range options.Pins {
-		if !names[pin.Backend] {
+		backup, listed := backups[pin.Backend]
+		if backup {
+			return invalid("pin %d names the backup %q, which cannot be a key's home", i+1, pin.Backend).in("Balancer", "Pins")
+		}
+		// Without discovery, a pin to an unknown name can only be a mistake.
+		if !listed && p.Discovery.Name == "" {
 			return invalid("pin %d names the backend %q, which the pool does not have", i+1, pin.Backend).in("Balancer", "Pins")
 		}
 	}
@@ -221,9 +248,8 @@ func fromBalancer(err error) *OptionError {
 
 func (d Discovery) check() *OptionError {
 	if d.Name == "" {
-		return require(d.Port == 0 && d.Resolver == "" && !d.TLS, "is needed").in("Name")
+		return require(d.Port == 0 && d.Resolver == "" && !d.TLS && d.MaxRequests == 0, "is needed").in("Name")
 	}
-	_, resolverErr := netip.ParseAddrPort(d.Resolver)
 	port := within("Port", d.Port, 1, 65535)
 	if d.Type == RecordSRV {
 		port = require(d.Port == 0, "comes from the SRV records").in("Port")
@@ -232,9 +258,17 @@ func (d Discovery) check() *OptionError {
 		require(len(d.Name) <= 254 && route.ValidHost([]byte(d.Name)) && !strings.Contains(d.Name, ":"), "%q is not a DNS name", d.Name).in("Name"),
 		oneOf("Type", d.Type, RecordIP, RecordA, RecordAAAA, RecordSRV),
 		port,
-		require(d.Resolver == "" || resolverErr == nil, "%q is not ip:port", d.Resolver).in("Resolver"),
-		within("Interval", d.Interval, minPeriod, maxWait),
-		within("Timeout", d.Timeout, minWait, time.Minute),
+		Resolve{d.Resolver, d.Interval, d.Timeout}.check(),
+		within("MaxRequests", cmp.Or(d.MaxRequests, 1), 1, maxRequests),
+	)
+}
+
+func (r Resolve) check() *OptionError {
+	_, err := netip.ParseAddrPort(r.Resolver)
+	return cmp.Or(
+		require(r.Resolver == "" || err == nil, "%q is not ip:port", r.Resolver).in("Resolver"),
+		within("Interval", r.Interval, minPeriod, maxWait),
+		within("Timeout", r.Timeout, minWait, time.Minute),
 	)
 }
 
@@ -254,5 +288,8 @@ func (h Health) check() *OptionError {
 		within("EjectAfter", max(h.EjectAfter, 1), 1, 1_000_000),
 		within("EjectFor", h.EjectFor, minWait, maxWait),
 		share("MaxEjected", h.MaxEjected),
+		errorStatuses("EjectStatuses", h.EjectStatuses),
+		within("Port", cmp.Or(h.Port, 1), 1, 65535),
+		require(!h.TLS || h.Port != 0, "is for a health port; without one, probes connect as requests do").in("TLS"),
 	)
 }

@@ -186,11 +186,15 @@ func (f *simulateFlags) loadPool(path string) (proxy.Pool, error) {
 	return proxy.Pool{}, fmt.Errorf("%s has no pool %q, only %s", path, f.pool, strings.Join(names, ", "))
 }
 
-// balancerOptionsOf names the backends as the proxy does.
+// balancerOptionsOf names the backends as the proxy does. It leaves out backups, and
+// limits on requests, which play no part while all is well.
 func balancerOptionsOf(pool proxy.Pool) balancer.Options {
 	o := pool.Balancer
+	o.Keyless = balancer.Random // the only rule that the hash has a part in
 	for _, b := range pool.Backends {
-		o.Backends = append(o.Backends, balancer.Backend{Name: cmp.Or(b.Name, b.Address), Weight: b.Weight})
+		if !b.Backup {
+			o.Backends = append(o.Backends, balancer.Backend{Name: cmp.Or(b.Name, b.Address), Weight: b.Weight})
+		}
 	}
 	return o
 }

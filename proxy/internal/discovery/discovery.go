@@ -1,5 +1,9 @@
-// Package discovery turns a DNS name into the addresses of backends. It keeps no
-// state and runs no schedule: its caller says when to look, and what it had before.
+// Package discovery turns names into the addresses of backends. It keeps no state
+// and runs no schedule: its caller says when to look, and what it had before.
+//
+// It asks DNS servers itself, since the net package cannot be told to resend
+// sooner, to prefer TCP, to pass over a bad record, or to take both address families
+// from one name of the search list.
 package discovery
 
 import (
@@ -7,25 +11,27 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
 	"time"
+
+	"github.com/miekg/dns"
 )
 
-// maxLookups bounds the SRV targets that are resolved at a time.
-const maxLookups = 16
+// familyGrace is how long one address family is waited for once the other has
+// answered. Some servers drop questions for AAAA (RFC 4074, 4.1).
+const familyGrace = time.Second
 
+// errNoRecords is a definite answer, unlike any other error.
 var errNoRecords = errors.New("no records")
 
 // RecordType selects the records that a Query asks for.
 type RecordType string
 
+// The record types. RecordIP is A and AAAA.
 const (
-	recordIP   RecordType = "ip" // A and AAAA
+	RecordIP   RecordType = "ip"
 	recordA    RecordType = "a"
 	recordAAAA RecordType = "aaaa"
 	recordSRV  RecordType = "srv"
@@ -38,6 +44,17 @@ type Query struct {
 	Port     int    // unless the records have one
 	Resolver string // ip:port, or empty for the system's
 	Timeout  time.Duration
+
+	etc string // holds the system's files in place of /etc
+}
+
+// Answer is the result of a lookup, and what the next one needs to know of it.
+type Answer struct {
+	Targets []Target     // sorted by name
+	Addrs   []netip.Addr // sorted, and so IPv4 first; none for SRV
+
+	name    string // of the search list, that the records are for
+	trimmed bool   // the server has been seen to leave records out over UDP
 }
 
 // Target is a backend that was found.
@@ -45,115 +62,133 @@ type Target struct {
 	Name, Address string
 	Weight        float64
 	ServerName    string // to verify over TLS
+	Standby       int    // how many SRV priorities come before its own
 }
 
-// LookUp returns the backends to use, sorted by name. With an error, those of
-// last stand in for the ones that could not be found.
-func (q Query) LookUp(ctx context.Context, last []Target) ([]Target, error) {
+// LookUp returns the answer to use from now on. With an error, last stands in for
+// what could not be found.
+func (q Query) LookUp(ctx context.Context, last Answer) (Answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, q.Timeout)
 	defer cancel()
-	// Without StrictErrors, a failure for one search domain passes for absence.
-	resolver := &net.Resolver{PreferGo: true, StrictErrors: true}
-	if q.Resolver != "" {
-		resolver.Dial = func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, q.Resolver)
-		}
+	r, err := newResolver(q)
+	if err != nil {
+		return last, err
 	}
-
-	var found []Target
-	var err error
+	var found Answer
 	if q.Type == recordSRV {
-		found, err = lookUpService(ctx, resolver, q.Name, last)
+		found, err = r.service(ctx, q.Name, last)
 	} else {
-		var addrs []netip.Addr
-		addrs, err = lookUpAddrs(ctx, resolver, q.Name, q.Type)
-		for _, addr := range addrs {
+		found, err = r.host(ctx, q.Name, q.Type, last, true)
+		for _, addr := range found.Addrs {
 			address := netip.AddrPortFrom(addr, uint16(q.Port)).String()
-			found = append(found, Target{address, address, 1, strings.TrimSuffix(q.Name, ".")})
+			found.Targets = append(found.Targets, Target{Name: address, Address: address, Weight: 1, ServerName: strings.TrimSuffix(q.Name, ".")})
 		}
 	}
-	// The resolver names the system's server even when it has asked ours.
-	if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && q.Resolver != "" {
-		err = fmt.Errorf("lookup %s on %s: %s", dnsErr.Name, q.Resolver, dnsErr.Err)
+	if len(found.Targets) == 0 {
+		return last, cmp.Or(err, absent(q.Name))
 	}
-	if len(found) == 0 {
-		return last, cmp.Or(err, errNoRecords)
-	}
-	slices.SortFunc(found, func(a, b Target) int { return strings.Compare(a.Name, b.Name) })
+	slices.SortFunc(found.Targets, func(a, b Target) int { return strings.Compare(a.Name, b.Name) })
 	return found, err
 }
 
-// lookUpAddrs returns a name's addresses, sorted. A failure for one family fails
-// both, or half the backends would seem to have gone.
-func lookUpAddrs(ctx context.Context, resolver *net.Resolver, name string, kind RecordType) ([]netip.Addr, error) {
-	networks := map[RecordType][]string{recordIP: {"ip4", "ip6"}, recordA: {"ip4"}, recordAAAA: {"ip6"}}[kind]
-	var all []netip.Addr
-	for _, network := range networks {
-		addrs, err := resolver.LookupNetIP(ctx, network, name)
-		if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && !dnsErr.IsNotFound {
-			return nil, err
-		}
-		for _, addr := range addrs {
-			all = append(all, addr.Unmap())
-		}
-	}
-	if len(all) == 0 {
-		return nil, fmt.Errorf("%s: %w", name, errNoRecords)
-	}
-	slices.SortFunc(all, netip.Addr.Compare)
-	return slices.Compact(all), nil
-}
+func absent(name string) error { return fmt.Errorf("%s: %w", name, errNoRecords) }
 
-// lookUpService returns the targets of the best priority (RFC 2782), each at its
-// lowest address. One that does not resolve keeps the address it has in last.
-func lookUpService(ctx context.Context, resolver *net.Resolver, name string, last []Target) ([]Target, error) {
-	_, records, err := resolver.LookupSRV(ctx, "", "", name)
-	if err != nil {
-		return nil, err
+// host returns a name's addresses, from the hosts file or DNS. Without all, only
+// the lowest is sure to be there.
+func (r *resolver) host(ctx context.Context, name string, kind RecordType, last Answer, all bool) (Answer, error) {
+	listed := slices.DeleteFunc(r.listed(name), func(a netip.Addr) bool {
+		return kind == recordA && !a.Is4() || kind == recordAAAA && a.Is4()
+	})
+	if len(listed) > 0 && !r.dnsFirst {
+		return Answer{Addrs: sorted(listed)}, nil
 	}
-	found := serviceTargets(records)
-	errs := make([]error, len(found))
-	slots := make(chan struct{}, maxLookups)
-	var lookups sync.WaitGroup
-	for i := range found {
-		slots <- struct{}{}
-		lookups.Go(func() {
-			defer func() { <-slots }()
-			e := &found[i]
-			var addrs []netip.Addr
-			if addrs, errs[i] = lookUpAddrs(ctx, resolver, e.ServerName+".", recordIP); errs[i] == nil {
-				_, port, _ := net.SplitHostPort(e.Name)
-				e.Address = net.JoinHostPort(addrs[0].String(), port)
-			} else if j := slices.IndexFunc(last, func(old Target) bool { return old.Name == e.Name }); j >= 0 {
-				e.Address = last[j].Address
-			}
+	found, err := Answer{}, absent(name)
+	if !r.filesOnly {
+		found, err = r.search(ctx, name, last, func(ctx context.Context, name string, last Answer) (Answer, error) {
+			return r.addresses(ctx, name, kind, last, all)
 		})
 	}
-	lookups.Wait()
-	return slices.DeleteFunc(found, func(e Target) bool { return e.Address == "" }), cmp.Or(errs...)
+	if len(listed) > 0 && found.name == "" {
+		return Answer{Addrs: sorted(listed)}, nil
+	}
+	return found, err
 }
 
-// serviceTargets names and weighs records, whatever their order.
-func serviceTargets(records []*net.SRV) []Target {
-	records = slices.DeleteFunc(records, func(r *net.SRV) bool { return r.Target == "." || r.Port == 0 })
-	slices.SortFunc(records, func(a, b *net.SRV) int {
-		return cmp.Or(cmp.Compare(a.Priority, b.Priority), cmp.Compare(b.Weight, a.Weight))
-	})
-	var found []Target
-	seen := map[string]bool{}
-	for _, r := range records {
-		host := strings.ToLower(strings.TrimSuffix(r.Target, "."))
-		name := net.JoinHostPort(host, strconv.Itoa(int(r.Port)))
-		if r.Priority == records[0].Priority && !seen[name] {
-			seen[name] = true
-			found = append(found, Target{Name: name, Weight: float64(max(r.Weight, 1)), ServerName: host})
+// search returns the answer for the first name of the search list that has one.
+// It passes over a name that fails, unless last came from that name: what a later
+// one says is then about another service.
+func (r *resolver) search(ctx context.Context, name string, last Answer, try func(context.Context, string, Answer) (Answer, error)) (Answer, error) {
+	var failure error
+	names := r.candidates(name)
+	for i, candidate := range names {
+		deadline, _ := ctx.Deadline()
+		before := Answer{}
+		if candidate == last.name {
+			before = last
+		} else if i < len(names)-1 {
+			deadline = time.Now().Add(time.Until(deadline) / 2) // a silent domain leaves time for the rest
+		}
+		ctx, cancel := context.WithDeadline(ctx, deadline)
+		found, err := try(ctx, candidate, before)
+		cancel()
+		switch {
+		case found.name != "":
+			return found, err
+		case errors.Is(err, errNoRecords):
+		case candidate == last.name:
+			return Answer{}, err
+		default:
+			failure = cmp.Or(failure, err)
 		}
 	}
-	// Cluster DNS gives each of n targets 100/n, which says only that they are equal.
-	if len(found) > 0 && found[0].Weight == found[len(found)-1].Weight {
-		for i := range found {
-			found[i].Weight = 1
+	return Answer{}, cmp.Or(failure, absent(name))
+}
+
+// addresses asks for the families of one full name together. One that fails keeps
+// the addresses that it has in last, which is an error only if there are any.
+func (r *resolver) addresses(ctx context.Context, name string, kind RecordType, last Answer, all bool) (Answer, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type result struct {
+		v4 bool
+		reply
+		err error
+	}
+	types := map[RecordType][]uint16{RecordIP: {dns.TypeA, dns.TypeAAAA}, recordA: {dns.TypeA}, recordAAAA: {dns.TypeAAAA}}[kind]
+	results := make(chan result, len(types))
+	for _, t := range types {
+		go func() {
+			got, err := r.ask(ctx, question{name, t, all, last.trimmed})
+			results <- result{t == dns.TypeA, got, err}
+		}()
+	}
+
+	found, fresh := Answer{name: name, trimmed: last.trimmed}, false
+	var failure, stale error
+	for range types {
+		got := <-results
+		found.Addrs, found.trimmed = append(found.Addrs, got.addrs...), found.trimmed || got.trimmed
+		if len(got.addrs) > 0 {
+			if fresh = true; got.v4 && !all {
+				return Answer{name: name, Addrs: sorted(got.addrs)}, nil
+			}
+			defer time.AfterFunc(familyGrace, cancel).Stop()
+		}
+		failure = cmp.Or(failure, got.err)
+		for _, addr := range last.Addrs {
+			if got.err != nil && addr.Is4() == got.v4 {
+				found.Addrs, stale = append(found.Addrs, addr), got.err
+			}
 		}
 	}
-	return found
+	if !fresh {
+		return Answer{}, cmp.Or(failure, absent(name))
+	}
+	found.Addrs = sorted(found.Addrs)
+	return found, stale
+}
+
+func sorted(addrs []netip.Addr) []netip.Addr {
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return slices.Compact(addrs)
 }

@@ -5,9 +5,7 @@ package fault
 
 import (
 	"errors"
-	"net"
 	"net/http"
-	"strings"
 	"syscall"
 )
 
@@ -40,6 +38,7 @@ const (
 	ClientClosed
 	DeadlinePassed
 	NoBackend
+	BackendsFull
 	ConnectFailed
 	BackendClosed
 	BadResponse
@@ -75,6 +74,7 @@ var reasons = [reasonCount]struct {
 	ClientClosed:    {"client_closed", statusClientClosed},
 	DeadlinePassed:  {"grpc_deadline", http.StatusGatewayTimeout},
 	NoBackend:       {"no_backend", http.StatusServiceUnavailable},
+	BackendsFull:    {"backends_full", http.StatusServiceUnavailable},
 	ConnectFailed:   {"connect_failed", http.StatusBadGateway},
 	BackendClosed:   {"backend_closed", http.StatusBadGateway},
 	BadResponse:     {"bad_response", http.StatusBadGateway},
@@ -124,9 +124,8 @@ func (f Fault) BlamesBackend() bool {
 // IsShortage reports whether err says that this machine has run out of
 // descriptors, ports or memory, which is no backend's doing.
 func IsShortage(err error) bool {
-	lookup, _ := errors.AsType[*net.DNSError](err) // which keeps only its cause's text
 	for _, errno := range []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM, syscall.EADDRNOTAVAIL} {
-		if errors.Is(err, errno) || lookup != nil && strings.Contains(lookup.Err, errno.Error()) {
+		if errors.Is(err, errno) {
 			return true
 		}
 	}

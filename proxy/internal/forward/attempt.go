@@ -26,7 +26,7 @@ func (x *Exchange) send(fresh bool) fault.Fault {
 			return fault.ConnectFailed.Because(err)
 		}
 	case x.attempts == 1:
-		x.watch.allow(x.start, x.firstWait())
+		x.watch.allow(x.began, x.firstWait())
 	default:
 		x.watch.allow(time.Now(), x.firstWait())
 	}

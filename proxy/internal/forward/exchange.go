@@ -19,9 +19,6 @@ import (
 	"kwise/proxy/internal/upstream"
 )
 
-// maxPassed bounds the attempts of a request that retry.attempts does not count.
-const maxPassed = 16
-
 var (
 	errBodyTooLarge = errors.New("request body over the route's limit")
 	errNoBackend    = errors.New("no backend is available")
@@ -56,7 +53,7 @@ type progress struct {
 
 	backend   *upstream.Backend
 	attempts  int
-	passed    int              // of them, on backends that would be out but for the limit on ejections
+	passed    int              // of them, on unreachable backends that stood before a backup, or that a limit kept in
 	exhausted bool             // no backend is left to try
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
@@ -161,10 +158,15 @@ func (x *Exchange) findRoute() fault.Fault {
 // none left, it returns last.
 func (x *Exchange) sendToNext(last fault.Fault) fault.Fault {
 	member, ok := x.pick.Next()
-	if x.exhausted = !ok; x.exhausted {
-		return last
+	began, refusal := x.start, last
+	if !ok && x.pick.Full() {
+		member, refusal = x.awaitRoom(last)
+		began = time.Now()
 	}
-	x.began = x.start
+	if x.exhausted = member == nil; x.exhausted {
+		return refusal
+	}
+	x.began = began
 	if x.attempts++; x.attempts > 1 {
 		x.began = time.Now()
 		x.route.Pool.Tally.retries.Add(1)
@@ -185,13 +187,20 @@ func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 			// request left, which says nothing about its health.
 			f = x.outcome(x.send(true))
 		}
-		if f.Failed() {
-			now := time.Now()
-			x.endAttempt(f, now)
-			x.route.Pool.Failed(x.backend, x.Request.Target, f, now.Sub(x.start))
-		} else {
-			x.route.Pool.Answered(x.backend, x.Request.Target)
+		pool := x.route.Pool
+		if !f.Failed() {
+			if pool.Responded(x.backend, x.Request.Target, x.resp.Status); !pool.RetriesStatus(x.resp.Status) {
+				break
+			}
+			if f = x.refuseStatus(); !f.Failed() {
+				break
+			}
+			f = x.sendToNext(f)
+			continue
 		}
+		now := time.Now()
+		x.endAttempt(f, now)
+		pool.Failed(x.backend, x.Request.Target, f, now.Sub(x.start))
 		if f.Reason == fault.ConnectFailed {
 			x.pick.Unsent()
 		}
@@ -201,29 +210,6 @@ func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 		f = x.sendToNext(f)
 	}
 	return f
-}
-
-func (x *Exchange) mayRetry(f fault.Fault) bool {
-	pool := x.route.Pool
-	switch {
-	case !f.Failed() || pool.MaxAttempts() == 1:
-		return false
-	case !x.bodyAtHand():
-		return false
-	case f.Reason == fault.ConnectFailed && x.passed < maxPassed && x.backend.Spared():
-		x.passed++
-		return true
-	case x.attempts-x.passed >= pool.MaxAttempts():
-		return false
-	case f.Reason == fault.ConnectFailed:
-		return true // the backend took nothing
-	case f.Reason != fault.BackendClosed || !x.Request.Replayable():
-		return false
-	case !pool.SpendRetry():
-		pool.Tally.retriesDenied.Add(1)
-		return false
-	}
-	return true
 }
 
 func (x *Exchange) relayResponse() fault.Fault {

@@ -40,8 +40,9 @@ type upload struct {
 	keepUpTo int
 	passed   int // bytes of kept that this attempt has had
 
-	// taken is set when the last byte has been read, before it is passed on.
-	taken atomic.Bool
+	// taken is set when the last byte has been read, before it is passed on, and
+	// whole just before that if the body is short and was kept.
+	taken, whole atomic.Bool
 
 	done chan struct{}
 	end  relayEnd // valid once done is closed
@@ -99,7 +100,7 @@ func (u *upload) join(client Client, r *http1.Request) {
 		client.StopReading()
 	}
 	<-u.done
-	if u.taken.Load() && u.kept != nil && len(u.kept) <= maxReplayBytes && len(u.Trailers()) == 0 {
+	if u.whole.Load() && u.keeps() {
 		r.Whole, r.Stream = u.kept, nil
 	}
 }
@@ -119,6 +120,7 @@ func (u *upload) Next() ([]byte, error) {
 		u.keep(piece)
 	}
 	if u.Done() {
+		u.whole.Store(u.keeps() && len(u.kept) <= maxReplayBytes && len(u.Trailers()) == 0)
 		u.taken.Store(true)
 	}
 	return piece, err

@@ -15,12 +15,13 @@ const (
 	fromPath
 	fromURI
 	fromHost
+	fromNowhere
 	fromHeader
 	fromCookie
 	fromQuery
 )
 
-var sourceNames = []string{"ip", "path", "uri", "host", "header", "cookie", "query"}
+var sourceNames = []string{"ip", "path", "uri", "host", "none", "header", "cookie", "query"}
 
 // Source is a part of a request that can be its key. The zero Source is the
 // client's address.
@@ -28,6 +29,9 @@ type Source struct {
 	kind sourceKind
 	name string // in lower case for a header
 }
+
+// NoSource is never present. It says that a request may go without a key.
+var NoSource = Source{kind: fromNowhere}
 
 // ParseSource reads a source as the configuration spells it.
 func ParseSource(s string) (Source, error) {
@@ -49,7 +53,7 @@ func ParseSource(s string) (Source, error) {
 		}
 		return source, nil
 	}
-	return Source{}, fmt.Errorf("unknown key source %q: use ip, path, uri, host, header:NAME, cookie:NAME or query:NAME", s)
+	return Source{}, fmt.Errorf("unknown key source %q: use ip, path, uri, host, header:NAME, cookie:NAME, query:NAME or none", s)
 }
 
 // String returns a form that ParseSource reads.

@@ -2,19 +2,20 @@ package upstream
 
 import (
 	"crypto/tls"
-	"net"
 	"net/http"
+	"net/url"
 	"sync/atomic"
 	"time"
 )
 
 // Backend is a server and the connections to it. It lasts through reloads until
-// its address or link changes. Its weight is the balancer's business.
+// its address or link changes.
 type Backend struct {
 	// What every request touches comes first: in a large pool it is not in the cache.
 	http2     *http.Transport           // nil for HTTP/1.1
 	suspicion atomic.Pointer[suspicion] // nil unless its latest attempt failed
 	retired   atomic.Bool               // its name may now be another server's
+	host      *host                     // nil unless Address has a name to look up
 	idle      idleConns
 
 	Endpoint
@@ -34,7 +35,7 @@ func newBackend(e Endpoint, link Link, secure *tls.Config) *Backend {
 			b.tls.ServerName = e.serverName
 		}
 		if b.tls.ServerName == "" {
-			b.tls.ServerName, _, _ = net.SplitHostPort(e.Address)
+			b.tls.ServerName = (&url.URL{Host: b.authority()}).Hostname()
 		}
 	}
 	if link.HTTP2 {
@@ -46,12 +47,20 @@ func newBackend(e Endpoint, link Link, secure *tls.Config) *Backend {
 // String gives the balancer the address to report.
 func (b *Backend) String() string { return b.Address }
 
+// authority is the Host of a request that has none of its own.
+func (b *Backend) authority() string {
+	if SocketPath(b.Address) != "" {
+		return "localhost"
+	}
+	return b.Address
+}
+
 // ConnectTimeout returns how long Connect may take.
 func (b *Backend) ConnectTimeout() time.Duration { return b.link.ConnectTimeout }
 
 // serves reports whether b's connections are right for e over this link.
 func (b *Backend) serves(e Endpoint, l Link) bool {
-	e.Weight = b.Weight
+	e.Role = b.Role
 	return b.Endpoint == e && b.link == l
 }
 

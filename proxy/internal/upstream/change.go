@@ -15,7 +15,7 @@ type Change struct {
 	next, before *Pool
 
 	lookedUp  bool
-	found     []discovery.Target
+	found     discovery.Answer
 	lookupErr error
 
 	planned        membership

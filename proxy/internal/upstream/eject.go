@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -60,8 +61,13 @@ type suspicion struct {
 	warned      bool
 }
 
-// Answered is passive health: b has answered a request for this target.
-func (p *Pool) Answered(b *Backend, target []byte) {
+// Responded is passive health: b has answered a request for this target. With one
+// of the statuses that count as failures, it is Failed.
+func (p *Pool) Responded(b *Backend, target []byte, status int) {
+	if slices.Contains(p.settings.Health.EjectStatuses, status) {
+		p.Failed(b, target, fault.BadResponse.Because(statusError(status)), 0)
+		return
+	}
 	if b.suspicion.Load() != nil {
 		b.suspicion.Store(nil)
 	}
@@ -154,9 +160,16 @@ func (p *Pool) askCheck(b *Backend, timeout time.Duration) error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	_, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.Address), checkPath, checkAgent})
+	status, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.authority()), checkPath, checkAgent})
+	if err == nil && slices.Contains(p.settings.Health.EjectStatuses, status) {
+		return statusError(status)
+	}
 	return err
 }
+
+type statusError int
+
+func (e statusError) Error() string { return "status " + strconv.Itoa(int(e)) }
 
 // peersOf returns a few other backends at random, with suspects last.
 func (p *Pool) peersOf(b *Backend) []*Backend {

@@ -15,13 +15,16 @@ import (
 // request, it is the Attempt.
 type http1Conn struct {
 	http1.Wire
-	backend *Backend
-	private bool // it may be logged in as one client
-	reused  bool
-	stopped bool // StopSending has left a deadline behind
-	sendErr error
-	older   *http1Conn // the next in the list of idle ones
-	sweeps  int        // that have found it idle
+	backend   *Backend
+	private   bool // it may be logged in as one client
+	reused    bool
+	stopped   bool // StopSending has left a deadline behind
+	sendErr   error
+	older     *http1Conn // the next in the list of idle ones
+	sweeps    int        // that have found it idle
+	lease     lease
+	allowance time.Duration
+	closesAt  time.Time // a little before the backend will close it, if it has said
 }
 
 func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
@@ -29,7 +32,7 @@ func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn := &http1Conn{backend: b}
+	conn := &http1Conn{backend: b, lease: b.newLease(stream.Conn)}
 	conn.Init(stream)
 	return conn, nil
 }
@@ -43,7 +46,7 @@ func (c *http1Conn) Send(r *http1.Request) http1.Sink {
 	if len(r.Host) > 0 {
 		c.Out.Line("Host: ", r.Host)
 	} else {
-		c.Out.Line("Host: "+c.backend.Address, nil) // HTTP/1.0 clients may omit it
+		c.Out.Line("Host: "+c.backend.authority(), nil) // HTTP/1.0 clients may omit it
 	}
 	c.Out.Fields(r.Fields)
 	c.Out.EndHead(r.Length)
@@ -75,6 +78,7 @@ func (c *http1Conn) Head(into *http1.Response) fault.Fault {
 		}
 		switch {
 		case err == nil && head != nil:
+			c.heedKeepAlive(into.Fields)
 			return fault.Fault{}
 		case errors.Is(err, http1.ErrTooLarge) || errors.Is(err, http1.ErrTooManyFields):
 			return fault.BadResponse.Because(fault.Excuse(err)) // a redirect can echo a long target
@@ -108,12 +112,29 @@ func (c *http1Conn) Release(clean bool) {
 		c.stopped = false
 		_ = c.Stream.Conn.SetWriteDeadline(time.Time{})
 	}
-	if clean && c.sendErr == nil && !c.Body.EndsByClose() && !c.private && c.quiet() {
+	if clean && c.sendErr == nil && !c.Body.EndsByClose() && !c.private && c.usable() {
 		c.backend.idle.put(c)
 		return
 	}
 	c.Out.Discard()
 	c.Abort()
+}
+
+// heedKeepAlive counts from a response's head, since the backend may have sent
+// its last byte long before that is read. It need not repeat its timeout.
+func (c *http1Conn) heedKeepAlive(fields []http1.Field) {
+	allowance, ok := idleAllowance(fields)
+	if ok {
+		c.allowance = allowance
+	}
+	if ok || !c.closesAt.IsZero() {
+		c.closesAt = time.Now().Add(c.allowance)
+	}
+}
+
+// usable reports whether the connection may be given another request.
+func (c *http1Conn) usable() bool {
+	return !passed(c.closesAt) && !c.backend.lapsed(&c.lease) && c.quiet()
 }
 
 // quiet reports whether the connection is open and holds no stray byte, which

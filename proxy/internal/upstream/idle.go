@@ -17,7 +17,7 @@ type idleConns struct {
 	closed bool
 }
 
-// take returns a connection on which nothing has arrived, or nil. With
+// take returns a usable connection, on which nothing has arrived, or nil. With
 // askKernel it does not rely on the poller for that.
 func (l *idleConns) take(askKernel bool) *http1Conn {
 	for {
@@ -33,7 +33,7 @@ func (l *idleConns) take(askKernel bool) *http1Conn {
 		if askKernel {
 			c.Stream.Conn.Nudge()
 		}
-		if c.quiet() {
+		if c.usable() {
 			return c
 		}
 		c.Abort()
@@ -67,7 +67,7 @@ func (l *idleConns) sweep(timeout time.Duration) {
 	defer l.mu.Unlock()
 	for place := &l.newest; *place != nil; {
 		c := *place
-		if c.sweeps++; time.Duration(c.sweeps)*sweepInterval < timeout && c.quiet() {
+		if c.sweeps++; time.Duration(c.sweeps)*sweepInterval < timeout && c.usable() {
 			place = &c.older
 			continue
 		}

@@ -14,13 +14,13 @@ const discoveryFailing balancer.Kind = "discovery_failing"
 
 // lookUp returns the discovered backends to use from now on. With an error, the
 // present ones stand in for those that could not be found.
-func (p *Pool) lookUp(ctx context.Context) ([]discovery.Target, error) {
+func (p *Pool) lookUp(ctx context.Context) (discovery.Answer, error) {
 	p.mu.Lock()
 	last := p.discovered
 	p.mu.Unlock()
 	found, err := p.settings.Discovery.LookUp(ctx, last)
-	if len(found)+len(p.settings.Backends) > MaxBackends {
-		return last, fmt.Errorf("%d backends found, and a pool holds at most %d", len(found), MaxBackends)
+	if len(found.Targets)+len(p.settings.Backends) > MaxBackends {
+		return last, fmt.Errorf("%d backends found, and a pool holds at most %d", len(found.Targets), MaxBackends)
 	}
 	return found, err
 }
@@ -34,7 +34,7 @@ func (p *Pool) discover(ctx context.Context) {
 	if ctx.Err() != nil {
 		return
 	}
-	if !slices.Equal(found, p.discovered) {
+	if !slices.Equal(found.Targets, p.discovered.Targets) {
 		m := p.plan(found)
 		if setErr := p.balancer.SetBackends(m.members); setErr != nil {
 			p.noteLookup(p.discovered, setErr)
@@ -47,9 +47,9 @@ func (p *Pool) discover(ctx context.Context) {
 }
 
 // noteLookup records the backends now in use, and how the lookup went.
-func (p *Pool) noteLookup(found []discovery.Target, err error) {
+func (p *Pool) noteLookup(found discovery.Answer, err error) {
 	name := p.settings.Discovery.Name
-	log := p.log.With("pool", p.Name(), "name", name, "backends", len(found))
+	log := p.log.With("pool", p.Name(), "name", name, "backends", len(found.Targets))
 	wasFailing := p.discoveryFailing.Swap(err != nil)
 	switch {
 	case err != nil:
@@ -57,16 +57,16 @@ func (p *Pool) noteLookup(found []discovery.Target, err error) {
 		if !wasFailing {
 			log.Warn("discovery failed; keeping the last good backends", "error", err)
 		}
-	case name != "" && (wasFailing || !slices.Equal(found, p.discovered)):
+	case name != "" && (wasFailing || !slices.Equal(found.Targets, p.discovered.Targets)):
 		log.Info("backends discovered")
 	}
 	// One lost lookup among good ones is not worth anybody's attention.
 	if err == nil {
 		p.balancer.Withdraw(discoveryFailing)
-	} else if wasFailing || len(found) == 0 {
+	} else if wasFailing || len(found.Targets) == 0 {
 		p.balancer.Raise(balancer.Finding{Kind: discoveryFailing, Summary: fmt.Sprintf(
 			"Lookups of %s fail (%.200s), so the pool keeps the %d backends that it last found, and misses any change. "+
-				"Check the name and the DNS server.", name, err, len(found))})
+				"Check the name and the DNS server.", name, err, len(found.Targets))})
 	}
 	p.discovered, p.lookedUpAt = found, time.Now()
 }

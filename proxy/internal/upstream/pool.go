@@ -3,6 +3,7 @@ package upstream
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -37,7 +38,7 @@ type poolState struct {
 
 	// mu guards the rest, and the backends' probes. Requests never take it.
 	mu         sync.Mutex
-	discovered []discovery.Target // the last good answer
+	discovered discovery.Answer // the last good one
 	lookedUpAt time.Time
 	stopUpkeep context.CancelFunc // of the balancer and the idle connections
 }
@@ -56,6 +57,11 @@ func (p *Pool) Pick(pick *balancer.Pick, key []byte, now time.Time) {
 
 // MaxAttempts returns the number of backends that one request may try.
 func (p *Pool) MaxAttempts() int { return p.settings.Retry.Attempts }
+
+// RetriesStatus reports whether a response with this status is worth a retry.
+func (p *Pool) RetriesStatus(status int) bool {
+	return slices.Contains(p.settings.Retry.Statuses, status)
+}
 
 // SpendRetry reports whether the budget allows a request to be sent again.
 func (p *Pool) SpendRetry() bool { return p.budget.spend() }
@@ -79,7 +85,11 @@ type Counts struct {
 
 // Counts returns the current counts.
 func (p *Pool) Counts() Counts {
-	return Counts{p.ejections.Load(), p.discoveryFailures.Load(), p.settings.Discovery.Name != "", p.discoveryFailing.Load()}
+	c := Counts{p.ejections.Load(), p.discoveryFailures.Load(), p.settings.Discovery.Name != "", p.discoveryFailing.Load()}
+	for _, h := range p.hosts() {
+		c.Discovery, c.DiscoveryFailing = true, c.DiscoveryFailing || h.state.Load().err != nil
+	}
+	return c
 }
 
 // membership is a set of backends, ready to be installed.
@@ -90,13 +100,13 @@ type membership struct {
 
 // plan returns the configured and the discovered backends, reusing the ones
 // whose connections are still right. It changes nothing.
-func (p *Pool) plan(discovered []discovery.Target) membership {
+func (p *Pool) plan(discovered discovery.Answer) membership {
 	existing := make(map[string]*Backend, len(p.roster()))
 	for _, b := range p.roster() {
 		existing[b.Name] = b
 	}
 	var m membership
-	named := map[string]bool{}
+	named, hosts := map[string]bool{}, p.hosts()
 	add := func(e Endpoint) {
 		if named[e.Name] {
 			return
@@ -106,18 +116,27 @@ func (p *Pool) plan(discovered []discovery.Target) membership {
 		b := old
 		if old == nil || !old.serves(e, p.settings.Link) {
 			b = newBackend(e, p.settings.Link, p.settings.TLS)
+			if name := hostOf(e.Address); name != "" {
+				if hosts[name] == nil {
+					hosts[name] = newHost(name)
+				}
+				b.host = hosts[name]
+			}
 		}
 		if old != nil && old != b {
 			b.probes.down = old.probes.down // as the balancer remembers it
 		}
 		m.backends = append(m.backends, b)
-		m.members = append(m.members, balancer.Backend{Name: e.Name, Weight: e.Weight, Target: b})
+		m.members = append(m.members, balancer.Backend{Name: e.Name, Weight: e.Weight, Standby: e.Standby, MaxRequests: e.MaxRequests, Target: b})
 	}
 	for _, b := range p.settings.Backends {
 		add(b)
 	}
-	for _, t := range discovered {
-		add(Endpoint{t.Name, t.Address, p.settings.Discovery.TLS, t.Weight, t.ServerName})
+	for _, t := range discovered.Targets {
+		add(Endpoint{
+			Name: t.Name, Address: t.Address, TLS: p.settings.Discovery.TLS, serverName: t.ServerName,
+			Role: Role{Weight: t.Weight, Standby: t.Standby, MaxRequests: p.settings.Discovery.MaxRequests},
+		})
 	}
 	return m
 }
@@ -149,9 +168,14 @@ func (p *Pool) Start() {
 		p.background.Go(func() { alarm.Repeat(ctx, sweepInterval, sweepInterval, state.sweep) })
 	}
 	p.startProbes()
+	var ctx context.Context
+	ctx, p.stopLookups = context.WithCancel(context.Background())
+	p.reportHosts()
+	slots := make(chan struct{}, maxHostLookups)
+	for _, h := range p.hosts() {
+		p.background.Go(func() { p.follow(ctx, h, slots) })
+	}
 	if interval := p.settings.Discovery.Interval; p.settings.Discovery.Name != "" {
-		var ctx context.Context
-		ctx, p.stopLookups = context.WithCancel(context.Background())
 		first := time.Until(p.lookedUpAt.Add(interval))
 		p.background.Go(func() { alarm.Repeat(ctx, first, interval, func() { p.discover(ctx) }) })
 	}

@@ -5,9 +5,11 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"reflect"
 	"slices"
+	"strconv"
 	"time"
 
 	"kwise/proxy/internal/alarm"
@@ -54,10 +56,27 @@ func (p *Pool) startProbes() {
 			ctx, stop := context.WithCancel(context.Background())
 			b.probes.stop, b.probes.health = stop, p.settings.Health
 			p.background.Go(func() {
-				alarm.Repeat(ctx, wait, p.settings.Health.Interval, func() { p.recordProbe(ctx, b, p.probe(ctx, b)) })
+				probed := b
+				if p.settings.Health.Port != 0 {
+					probed = p.atHealthPort(b)
+					defer probed.retire()
+				}
+				alarm.Repeat(ctx, wait, p.settings.Health.Interval, func() { p.recordProbe(ctx, b, p.probe(ctx, probed)) })
 			})
 		}
 	}
+}
+
+// atHealthPort returns the server that answers for b on the health port. That is
+// seldom the one that serves requests, so it shares neither its TLS nor its HTTP/2.
+func (p *Pool) atHealthPort(b *Backend) *Backend {
+	h, e, link := &p.settings.Health, b.Endpoint, b.link
+	host, _, _ := net.SplitHostPort(e.Address)
+	e.Address, e.TLS = net.JoinHostPort(host, strconv.Itoa(h.Port)), h.TLS
+	link.HTTP2 = link.HTTP2 && h.Probe != probeHTTP && h.Probe != probeTCP
+	twin := newBackend(e, link, p.settings.TLS)
+	twin.host = b.host
+	return twin
 }
 
 func (p *Pool) recordProbe(ctx context.Context, b *Backend, err error) {
@@ -100,7 +119,7 @@ func (p *Pool) probe(ctx context.Context, b *Backend) error {
 		}
 		return err
 	}
-	status, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.Address), p.settings.Health.Path, probeAgent})
+	status, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.authority()), p.settings.Health.Path, probeAgent})
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return fmt.Errorf("no answer within %v", p.settings.Health.Timeout)

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"crypto/tls"
+	"strings"
 	"time"
 
 	"kwise/balancer"
@@ -14,6 +15,7 @@ type Settings struct {
 	Balancer  balancer.Options // without Backends and Logger
 	Backends  []Endpoint
 	Discovery Discovery
+	Resolve   Resolve
 	Link      Link
 	TLS       *tls.Config
 	Health    Health
@@ -24,15 +26,41 @@ type Settings struct {
 type Endpoint struct {
 	Name, Address string
 	TLS           bool
-	Weight        float64
-	serverName    string // to verify over TLS, if not the host of Address
+	Role
+	serverName string // to verify over TLS, if not the host of Address
+}
+
+// Role is the part of an Endpoint that is the balancer's business, and that its
+// connections do not depend on.
+type Role struct {
+	Weight               float64
+	Standby, MaxRequests int
+}
+
+// Backup is the Standby of a listed backup, which comes after every SRV priority.
+const Backup = 1 << 16
+
+// SocketPath returns the path in an address such as unix:/run/app.sock, or "".
+// With a number after it, unix is a host like any other.
+func SocketPath(address string) string {
+	if path, ok := strings.CutPrefix(address, "unix:"); ok && strings.Trim(path, "0123456789") != "" {
+		return path
+	}
+	return ""
 }
 
 // Discovery is off while its Name is empty.
 type Discovery struct {
 	discovery.Query
-	TLS      bool
-	Interval time.Duration
+	TLS         bool
+	Interval    time.Duration
+	MaxRequests int
+}
+
+// Resolve says how the names of listed backends are looked up.
+type Resolve struct {
+	Resolver          string
+	Interval, Timeout time.Duration
 }
 
 // Link is what a pool's connections depend on, apart from the address.
@@ -41,6 +69,7 @@ type Link struct {
 	TLSDigest      [32]byte // of the TLS settings and files
 	ConnectTimeout time.Duration
 	IdleTimeout    time.Duration
+	MaxAge         time.Duration
 	MaxIdle        int
 	MaxHeadBytes   int
 }
@@ -50,23 +79,28 @@ type Health struct {
 	Probe             Probe
 	Path, Host        string
 	Statuses          []int
+	Port              int
+	TLS               bool
 	Interval, Timeout time.Duration
 	Rise, Fall        int
 	EjectAfter        int
 	EjectFor          time.Duration
 	MaxEjected        float64
+	EjectStatuses     []int
 }
 
 // Probe is a kind of active health check.
 type Probe string
 
 const (
-	noProbe  Probe = ""
-	probeTCP Probe = "tcp"
+	noProbe   Probe = ""
+	probeTCP  Probe = "tcp"
+	probeHTTP Probe = "http"
 )
 
 // Retry limits how often a request is sent again.
 type Retry struct {
 	Attempts int
 	Budget   float64
+	Statuses []int
 }
