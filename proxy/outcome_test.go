@@ -11,10 +11,10 @@ import (
 	"kwise/stats"
 )
 
-// outcomes waits for a backend's attempts to have ended, and returns their counts.
-func (p *testProxy) outcomes(name string, attempts uint64) stats.Outcomes {
+// outcomes waits for a backend's one attempt to have ended, and returns its counts.
+func (p *testProxy) outcomes(name string) stats.Outcomes {
 	p.t.Helper()
-	testkit.Eventually(p.t, "attempts to end on "+name, func() bool { return p.member(name).Totals.Attempts == attempts })
+	testkit.Eventually(p.t, "an attempt to end on "+name, func() bool { return p.member(name).Totals.Attempts == 1 })
 	o := p.member(name).Totals
 	if o.BusySeconds <= 0 {
 		p.t.Errorf("%s was busy for %vs", name, o.BusySeconds)
@@ -44,7 +44,7 @@ func TestOutcomes_BlameTheBackendOnlyForItsOwnFaults(t *testing.T) {
 		server.head()
 		c.then(client, server)
 		c.want.Attempts = 1
-		equal(t, "outcomes", r.outcomes("b0", 1), c.want)
+		equal(t, "outcomes", r.outcomes("b0"), c.want)
 	})
 }
 
@@ -54,7 +54,7 @@ func TestOutcomes_ATimeoutFailsAndHasALatency(t *testing.T) {
 		withPool(func(p *proxy.Pool) { p.Balancer.Window = 24 * time.Hour }))
 	client, _ := r.open(request("GET /"))
 	client.wantStatus(504)
-	equal(t, "outcomes", r.outcomes("b0", 1), stats.Outcomes{Attempts: 1, Failed: 1})
+	equal(t, "outcomes", r.outcomes("b0"), stats.Outcomes{Attempts: 1, Failed: 1})
 	if got := r.Pools()[0].Report().Current.Backends[0].Latency.P50; got < 0.04 {
 		t.Errorf("the latency is %vs", got)
 	}
@@ -67,15 +67,15 @@ func TestOutcomes_ATunnelThatIsResetIsNoFailure(t *testing.T) {
 	server.send("ping")
 	wantNext(t, client, "ping")
 	server.reset()
-	equal(t, "outcomes", r.outcomes("b0", 1), stats.Outcomes{Attempts: 1, Statuses: stats.Statuses{Upgrade: 1}, Bytes: 4})
+	equal(t, "outcomes", r.outcomes("b0"), stats.Outcomes{Attempts: 1, Statuses: stats.Statuses{Upgrade: 1}, Bytes: 4})
 }
 
 func TestOutcomes_ARetriedAttemptCountsAgainstItsBackend(t *testing.T) {
 	t.Parallel()
 	p, _ := startPool(t, 1, withBackends(deadAddr(t)))
 	equal(t, "answer", p.dial().ask(p.keyFor("b1")).body, "b0")
-	equal(t, "the dead one", p.outcomes("b1", 1), stats.Outcomes{Attempts: 1, Failed: 1})
-	equal(t, "the other", p.outcomes("b0", 1), stats.Outcomes{Attempts: 1, Statuses: stats.Statuses{Success: 1}, Bytes: 2})
+	equal(t, "the dead one", p.outcomes("b1"), stats.Outcomes{Attempts: 1, Failed: 1})
+	equal(t, "the other", p.outcomes("b0"), stats.Outcomes{Attempts: 1, Statuses: stats.Statuses{Success: 1}, Bytes: 2})
 }
 
 func TestRaise_ReachesPoolsThatAReloadAdds(t *testing.T) {

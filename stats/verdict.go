@@ -76,8 +76,11 @@ func (w *Window) verdict() (Verdict, string) {
 	case !enough:
 		return Balanced, "There are too few requests in this window to judge the balance."
 	}
-	return Balanced, fmt.Sprintf("The fullest backend, %s, has %.2f times its expected load, which is within chance.",
-		fullest.Name, fullest.ratio())
+	summary := fmt.Sprintf("The fullest backend, %s, has %.2f times its expected load, which is within chance.", fullest.Name, fullest.ratio())
+	if w.Pinned+w.Sticky > 0 {
+		summary += " That leaves out pinned and sticky requests."
+	}
+	return Balanced, summary
 }
 
 func fuller(a, b *Backend) *Backend {

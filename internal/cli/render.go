@@ -80,7 +80,10 @@ func renderBars(w io.Writer, win stats.Window) {
 	}
 	full := 1.0
 	for _, b := range backends {
-		full = max(full, b.amount, b.limit, b.mean)
+		full = max(full, b.amount, b.limit, b.mean, float64(b.Served))
+	}
+	if slices.ContainsFunc(backends, func(b bar) bool { return strings.ContainsRune(renderBar(b, full), '░') }) {
+		legend += "  ░ also served"
 	}
 	rows := [][]string{{"Backend", "Hashed", "Served", "/mean", legend}}
 	for _, b := range backends {
@@ -96,6 +99,9 @@ func renderBars(w io.Writer, win stats.Window) {
 func renderBar(b bar, full float64) string {
 	cell := func(load float64) int { return int(math.Round(max(load, 0) / full * renderedBarCells)) }
 	cells := []rune(strings.Repeat(" ", renderedBarCells+1))
+	for i := range cell(float64(b.Served)) {
+		cells[i] = '░'
+	}
 	for i := range cell(b.amount) {
 		cells[i] = '█'
 	}

@@ -36,9 +36,9 @@ func TestRenderWindow(t *testing.T) {
 	const want = `Window of 1m0s from 15:04:00 UTC (closed by time), epoch 7, draw 0
 2,400 requests, about 90 distinct keys
 
-Backend  Hashed  Served  /mean  ┊ mean  ┃ limit
+Backend  Hashed  Served  /mean  ┊ mean  ┃ limit  ░ also served
 a         1,500   1,400   1.25  ████████████████████████┊█████      ┃
-b\x1b       900   1,000   0.75  ██████████████████      ┊           ┃
+b\x1b       900   1,000   0.75  ██████████████████░░    ┊           ┃
 
 Maximum   1,500 hashed to a, 1.25 times its mean of 1,200
 Variance  90,000 observed, 12.3 expected by chance (the spread of the loads)

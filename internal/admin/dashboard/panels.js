@@ -75,6 +75,8 @@ function showBackends(win, pool) {
   const stateOf = b => conditions.get(b.name) ?? ["removed", "state removed"];
   const served = total(win, b => b.served), overShare = b => served > 0 ? b.served / (served * b.share) : 0;
 
+  const quickest = Math.min(...win.backends.map(b => b.latency.p50_seconds || Infinity));
+
   // Rows hold still while they all fit. Past that, those that matter go first.
   const ranked = win.backends.length > 8, fine = b => (stateOf(b)[0] === "up") + (present.get(b.name)?.state === "up");
   const rows = win.backends.toSorted((a, b) =>
@@ -94,11 +96,11 @@ function showBackends(win, pool) {
       [limitText(b.limit, win), "number"],
       b.failed ? [`${count(b.failed)} (${percent(Number((b.failed / b.attempts).toPrecision(2)))})`, b.failed > 0.01 * b.attempts ? "number failed" : "number"] : tally(0),
       tally(statuses["1xx"] + statuses["2xx"] + statuses["3xx"]), tally(statuses["4xx"]), tally(statuses["5xx"]),
-      [time(latency.p50_seconds), marked("backend_slow")],
+      [time(latency.p50_seconds), latency.p50_seconds > 2 * quickest ? marked("backend_slow") : "number"],
       [time(latency.p99_seconds), "number"],
       [size(b.bytes), "number"],
       [time(b.busy_seconds), "number"],
-      [count(now?.in_flight ?? 0), "number"],
+      [count(now?.in_flight ?? 0), now?.in_flight ? marked("backend_slow") : "number"],
     ];
   }));
 

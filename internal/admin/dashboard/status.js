@@ -10,6 +10,7 @@ const shownFindings = 4;
 // In the order in which the server lists findings of one severity.
 const headlines = {
   pool_down: () => "Down",
+  saturated: () => "Backends are full",
   backend_failing: name => `${name} is failing`,
   errors: () => "Requests are failing",
   backend_down: name => `${name} is down`,
