@@ -25,6 +25,9 @@ type record struct {
 	diverted *[causes]atomic.Uint64
 	ledger   *ledger // nil without MaxImbalance
 	keyText  bool    // report and tally may hold the text of keys
+
+	// verdicts counts this window and all before it, kept or not.
+	verdicts map[stats.Verdict]uint64
 }
 
 // hideKeys forgets the text of keys. The tally has it packed in with the
@@ -77,6 +80,14 @@ func byCause(counts *[causes]atomic.Uint64) map[string]uint64 {
 		named[c.String()] = counts[c].Load()
 	}
 	return named
+}
+
+// verdicts returns a new count of all the windows that have closed.
+func (h history) verdicts() map[stats.Verdict]uint64 {
+	if len(h) == 0 {
+		return map[stats.Verdict]uint64{stats.Balanced: 0, stats.HotKeys: 0, stats.Breach: 0}
+	}
+	return maps.Clone(h[len(h)-1].verdicts)
 }
 
 // trimmed returns the newest records that fit the limits.
@@ -146,7 +157,10 @@ func (p *Pool) evaluate(e ended) {
 	}
 	// Two changes at one instant leave between them a window that never was.
 	if e.end > e.start || requests(report) > 0 {
-		p.history = append(p.history, e.record(report, &tally, e.end, e.by))
+		closed := e.record(report, &tally, e.end, e.by)
+		closed.verdicts = p.history.verdicts()
+		closed.verdicts[report.Verdict]++
+		p.history = append(p.history, closed)
 	}
 }
 
@@ -180,7 +194,7 @@ func (p *Pool) Report() Report {
 		MaxLoadFactor: c.MaxLoadFactor, MaxImbalance: c.MaxImbalance, Sticky: c.Sticky, Pins: c.pins.len(),
 		Keyless: c.Keyless, OutsideBounds: s.outsideBounds(), Queued: p.queue.length(),
 		Seed: p.describeSeed(s, now), Backends: make([]BackendReport, len(s.members)),
-		DivertedTotal: byCause(&p.diverted), ReseedsTotal: maps.Clone(p.reseeds),
+		DivertedTotal: byCause(&p.diverted), ReseedsTotal: maps.Clone(p.reseeds), WindowsTotal: p.history.verdicts(),
 	}
 	for i, old := range p.history {
 		old.refresh()

@@ -41,6 +41,10 @@ type Report struct {
 	// ReseedsTotal for "schedule", "manual", "breach" and "reload".
 	DivertedTotal map[string]uint64 `json:"diverted_total"`
 	ReseedsTotal  map[string]uint64 `json:"reseeds_total"`
+
+	// WindowsTotal counts the closed windows by verdict, also those that History
+	// no longer holds.
+	WindowsTotal map[stats.Verdict]uint64 `json:"windows_total"`
 }
 
 // Seed describes a pool's newest seed without revealing it.

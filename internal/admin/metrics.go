@@ -6,7 +6,6 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -45,9 +44,6 @@ func (s *Server) metricsHandler() http.Handler {
 // for them, and the series of a pool or backend end when it does.
 type collector struct {
 	server *Server
-
-	mu     sync.Mutex
-	closed map[string]*closedWindows // by pool
 }
 
 // Describe sends nothing, which makes the collector an unchecked one: each
@@ -55,14 +51,10 @@ type collector struct {
 func (*collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c *collector) Collect(ch chan<- prometheus.Metric) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-
 	out := series{ch: ch, descs: map[string]*prometheus.Desc{}}
 	counters := c.server.opts.Proxy.Counters()
 	c.collectProcess(out, counters)
 
-	closed := map[string]*closedWindows{}
 	for _, pool := range c.server.opts.Proxy.Pools() {
 		name, report := pool.Name(), pool.Report()
 		out := out.with("pool", name)
@@ -73,12 +65,7 @@ func (c *collector) Collect(ch chan<- prometheus.Metric) {
 		if n := len(report.History); n > 0 {
 			collectWindow(out.with("window", "last"), report.History[n-1])
 		}
-		if closed[name] = c.closed[name]; closed[name] == nil {
-			closed[name] = &closedWindows{byVerdict: map[stats.Verdict]uint64{}}
-		}
-		closed[name].collect(out, report.History)
 	}
-	c.closed = closed
 }
 
 func (c *collector) collectProcess(out series, counters proxy.Counters) {
@@ -142,6 +129,9 @@ func collectPool(out series, r balancer.Report) {
 	out.gauge("pool_backends", "Backends in the pool, in any state.", float64(len(r.Backends)))
 	out.counters("diverted_requests_total", "Times a request was sent past its home backend.", "cause", r.DivertedTotal)
 	out.counters("reseeds_total", "Changes of seed.", "cause", r.ReseedsTotal)
+	for verdict, n := range r.WindowsTotal {
+		out.with("verdict", string(verdict)).counter("windows_total", "Closed windows, by verdict.", n)
+	}
 
 	out.with("fingerprint", r.Seed.Fingerprint).gauge("seed_info", "Always 1; replicas with the same seed have the same fingerprint.", 1)
 	out.gauge("seed_epoch", "The scheduled epoch of the newest seed.", float64(r.Seed.Epoch))
@@ -200,25 +190,6 @@ func collectWindow(out series, w stats.Window) {
 				out.with("percentile", percentile).gauge("window_backend_latency_seconds", "The wait for the head of the backend's responses.", seconds)
 			}
 		}
-	}
-}
-
-// closedWindows counts a pool's windows as they pass through its history, so
-// that an alert sees a breach that came and went between two scrapes.
-type closedWindows struct {
-	newest    stats.Span
-	byVerdict map[stats.Verdict]uint64
-}
-
-func (c *closedWindows) collect(out series, history []stats.Window) {
-	// Matched by identity rather than order, since the clock may step back.
-	counted := slices.IndexFunc(history, func(w stats.Window) bool { return w.Span == c.newest })
-	for _, w := range history[counted+1:] {
-		c.byVerdict[w.Verdict]++
-		c.newest = w.Span
-	}
-	for _, v := range verdicts {
-		out.with("verdict", string(v)).counter("windows_total", "Closed windows, by verdict.", c.byVerdict[v])
 	}
 }
 

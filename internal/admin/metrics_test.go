@@ -166,3 +166,18 @@ func TestMetricsAreDocumentedConventionalAndFreeOfKeys(t *testing.T) {
 		t.Errorf("promtool check metrics: %v\n%s", err, out)
 	}
 }
+
+func TestWindowsTotalCountsWindowsThatLeftTheHistoryUnscraped(t *testing.T) {
+	r := newRig(t, func(s *setup) { s.web().Balancer.History = 2 })
+	for range 7 {
+		r.send([]byte("k"))
+		r.web().Reseed()
+	}
+	var total int
+	for _, m := range regexp.MustCompile(`(?m)^kwise_windows_total.* (\d+)$`).FindAllStringSubmatch(r.ask("GET /metrics", "").body, -1) {
+		total += must(strconv.Atoi(m[1]))
+	}
+	if total != 7 {
+		t.Errorf("got %d windows, want 7", total)
+	}
+}
