@@ -19,13 +19,17 @@ import (
 // digest tells nothing.
 type Routing map[string]string
 
+// RoutingAddresses names the digest of the listed backends' addresses. It stands
+// apart, since two replicas may reach one server by different addresses.
+const RoutingAddresses = "addresses"
+
 // Every field of Options counts as routing unless it is listed here, so a new
 // setting that nobody thought about is compared, rather than overlooked.
 var besideRouting = setOf(`
 	Logger Limits AccessLog
 	Listeners.Address Listeners.Certificates Listeners.MinTLSVersion Listeners.H2C
 	Routes.StripPrefix Routes.RewriteLocation Routes.MaxBodyBytes Routes.RequestHeaders Routes.ResponseHeaders Routes.Timeouts
-	Pools.Protocol Pools.Resolve Pools.TLS Pools.Connections Pools.Backends.TLS
+	Pools.Protocol Pools.Resolve Pools.TLS Pools.Connections Pools.Backends.TLS Pools.Backends.Address
 	Pools.Discovery.TLS Pools.Discovery.Resolver Pools.Discovery.Interval Pools.Discovery.Timeout
 	Pools.Balancer.Secret Pools.Balancer.Backends Pools.Balancer.Now Pools.Balancer.Logger Pools.Balancer.Caller
 	Pools.Balancer.Risk Pools.Balancer.History Pools.Balancer.ShowKeys Pools.Balancer.UnevenAbove`)
@@ -55,6 +59,11 @@ func (o Options) routing() map[string]Routing {
 		p.Balancer = p.Balancer.WithDefaults()
 		own := map[string]digest{}
 		digestSettings(own, "Pools.", reflect.ValueOf(p))
+		addresses := map[string]string{}
+		for _, b := range p.Backends {
+			addresses[b.Name] = b.Address
+		}
+		own[RoutingAddresses] = digestValue("", reflect.ValueOf(addresses))
 		routing := Routing{}
 		for _, digests := range []map[string]digest{shared, own} {
 			for path, d := range digests {

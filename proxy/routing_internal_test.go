@@ -33,7 +33,8 @@ func TestRoutingNamesTheSettingThatDiffers(t *testing.T) {
 	}{
 		{"keys", func(_ *Options, p *Pool) { slices.Reverse(p.Keys) }},
 		{"pins", func(_ *Options, p *Pool) { p.Balancer.Pins[0].Backend, p.Balancer.Pins[1].Backend = "b", "a" }},
-		{"backends", func(_ *Options, p *Pool) { p.Backends[0].Address, p.Backends[1].Address = "b:1", "a:1" }},
+		{"backends", func(_ *Options, p *Pool) { p.Backends[0].Weight = 2 }},
+		{"addresses", func(_ *Options, p *Pool) { p.Backends[0].Address, p.Backends[1].Address = "b:1", "a:1" }},
 		{"rollover", func(_ *Options, p *Pool) { p.Balancer.Rollover = time.Minute }},
 		{"max_load_factor", func(_ *Options, p *Pool) { p.Balancer.MaxLoadFactor = 1.25 }},
 		{"health.rise", func(_ *Options, p *Pool) { p.Health.Rise = 9 }},

@@ -117,21 +117,21 @@ func (r Replica) check() error {
 // simultaneous returns the tally that each replica had open when the first of
 // them was read. Comparing their last ones would find a false disagreement
 // whenever a reseed fell between two reads.
-func simultaneous(replicas []Replica) []*Tally {
+func simultaneous(replicas []Replica) []view {
 	var first time.Time
 	for i, r := range replicas {
 		if read := r.Tallies[len(r.Tallies)-1].End; i == 0 || read.Before(first) {
 			first = read
 		}
 	}
-	views := make([]*Tally, len(replicas))
+	views := make([]view, len(replicas))
 	for i, r := range replicas {
 		last := len(r.Tallies) - 1
 		j := last
 		for j > 0 && r.Tallies[j].Start.After(first) && r.Tallies[last].End.Sub(r.Tallies[j].Start) < maxReadSpread {
 			j--
 		}
-		views[i] = &r.Tallies[j]
+		views[i] = view{&r.Tallies[j], r.Routing}
 	}
 	return views
 }
@@ -140,8 +140,8 @@ func simultaneous(replicas []Replica) []*Tally {
 // reads tell of clock skew, which must show as the disagreement that it causes.
 const maxReadSpread = 5 * time.Second
 
-func commonest(views []*Tally) *Tally {
-	var best *Tally
+func commonest(views []view) view {
+	var best view
 	most := 0
 	for _, a := range views {
 		votes := 0

@@ -33,6 +33,10 @@ type Tally struct {
 type Replica struct {
 	Name    string
 	Tallies []Tally // oldest first; the last one is still open
+
+	// Routing is optional. It has a digest for each setting that affects routing,
+	// and replicas disagree if they give one name different digests.
+	Routing map[string]string
 }
 
 // Fleet is the report on a pool across replicas.
@@ -49,8 +53,8 @@ type Fleet struct {
 type Disagreement struct {
 	Replica string `json:"replica"`
 
-	// On is "secret", "seed", "backends", "settings", or "data" for tallies
-	// that cannot be read.
+	// On is "secret", "seed", "backends", "settings", "routing", or "data" for
+	// tallies that cannot be read.
 	On string `json:"on"`
 
 	// Detail says what the replica has and what the others have.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"kwise/balancer"
+	"kwise/proxy"
 	"kwise/stats"
 )
 
@@ -35,12 +36,19 @@ type tallies struct {
 
 	// Opinions is by pool too. Older releases send none.
 	Opinions map[string]balancer.Opinion `json:"opinions"`
+
+	// Routing is by pool, and older releases send none either.
+	Routing map[string]proxy.Routing `json:"routing"`
 }
 
 // Explanation is the answer of /explain. It does not repeat the key.
 type Explanation struct {
 	Pool string `json:"pool"`
 	balancer.Explanation
+
+	// Impossible says why no request can have this key. The rest then describes
+	// what never happens, a pin included.
+	Impossible string `json:"impossible,omitempty"`
 }
 
 // Reseeded is the answer of /reseed: the pool's seed after the request.

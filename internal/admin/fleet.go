@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"sync"
 	"time"
 
 	"kwise/balancer"
+	"kwise/proxy"
 	"kwise/stats"
 )
 
@@ -68,7 +71,9 @@ func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
 			replica.Version, replica.ClockOffset = r.value.Version, r.offset(r.value.Time).Seconds()
 			replica.NoStatus = r.value.Opinions == nil
 			for name, windows := range r.value.Pools {
-				byPool[name] = append(byPool[name], stats.Replica{Name: replica.Address, Tallies: windows})
+				routing := maps.Clone(r.value.Routing[name])
+				delete(routing, proxy.RoutingAddresses) // loads add up by name whatever they are
+				byPool[name] = append(byPool[name], stats.Replica{Name: replica.Address, Tallies: windows, Routing: routing})
 			}
 		}
 		result.Replicas = append(result.Replicas, replica)
@@ -83,18 +88,20 @@ func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
 			return result, fmt.Errorf("pool %s: %w", name, err)
 		}
 		opinions := map[string]balancer.Opinion{}
+		addresses := map[string]string{}
 		for i, r := range replies {
 			if opinion, has := r.value.Opinions[name]; has && r.err == nil {
 				opinions[f[i].address] = opinion
 			}
+			addresses[f[i].address] = r.value.Routing[name][proxy.RoutingAddresses]
 			if _, has := r.value.Pools[name]; r.err == nil && !has {
 				merged.Disagreements = append(merged.Disagreements,
 					stats.Disagreement{Replica: f[i].address, On: "pool", Detail: "it has no pool of this name"})
 			}
 		}
 		assessment := balancer.AssessFleet(merged, opinions)
-		if missing := leftOut(result.Replicas, merged); len(missing) > 0 {
-			assessment = balancer.NewAssessment(append(assessment.Findings, missing...)...)
+		if odd := append(leftOut(result.Replicas, merged), otherAddresses(merged.Replicas, addresses)...); len(odd) > 0 {
+			assessment = balancer.NewAssessment(append(assessment.Findings, odd...)...)
 		}
 		result.Pools[name] = FleetPool{assessment, merged}
 	}
@@ -115,6 +122,19 @@ func leftOut(replicas []Replica, merged stats.Fleet) (findings []balancer.Findin
 		add("Replica %s is left out of the figures, as it disagrees on %s: %s.", d.Replica, d.On, d.Detail)
 	}
 	return findings
+}
+
+// otherAddresses has a finding if the merged replicas give the same backend names
+// other addresses. digests is by replica.
+func otherAddresses(merged []string, digests map[string]string) []balancer.Finding {
+	known := slices.DeleteFunc(slices.Clone(merged), func(replica string) bool { return digests[replica] == "" })
+	other := slices.IndexFunc(known, func(replica string) bool { return digests[replica] != digests[known[0]] })
+	if other < 0 {
+		return nil
+	}
+	return []balancer.Finding{{Kind: kindReplica, Severity: balancer.StatusWarning, Summary: fmt.Sprintf(
+		"Replicas %s and %s give a backend different addresses. Unless both lead to one server, its keys go to two: give them the same config.",
+		known[0], known[other])}}
 }
 
 // reply is one replica's answer, and when the caller waited for it.

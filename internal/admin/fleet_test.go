@@ -75,7 +75,7 @@ func TestFleetStatsMatchOneProcess(t *testing.T) {
 }
 
 func TestFleetStatsNameWhatIsLeftOut(t *testing.T) {
-	a, b, reseeded, stopped := newRig(t, withSecondPool), newRig(t), newRig(t), newRig(t)
+	a, b, reseeded, stopped := newRig(t, withSecondPool), newRig(t, withSecondPool), newRig(t), newRig(t)
 	smaller, stranger := newRig(t, func(s *setup) { s.resize(2) }), newRig(t, otherSecret)
 	reseeded.web().Reseed()
 	for _, r := range []*rig{a, b, reseeded, smaller, stranger} {
@@ -97,7 +97,7 @@ func TestFleetStatsNameWhatIsLeftOut(t *testing.T) {
 	if r := report.Replicas[1]; r.Address != stopped.host || r.Error == "" {
 		t.Errorf("got %+v, want the stopped replica and an error", r)
 	}
-	if d := report.Pools["api"].Disagreements; len(d) != 4 || d[0].On != "pool" {
+	if d := report.Pools["api"].Disagreements; len(d) != 3 || d[0].On != "pool" {
 		t.Errorf("got %+v, want 4 replicas that lack the pool", d)
 	}
 

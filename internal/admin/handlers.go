@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"kwise/balancer"
+	"kwise/proxy"
 	"kwise/stats"
 )
 
@@ -41,10 +42,12 @@ func (s *Server) tallies(r *http.Request) (tallies, *StatusError) {
 		return tallies{}, refused
 	}
 	byPool, opinions := make(map[string][]stats.Tally, len(pools)), make(map[string]balancer.Opinion, len(pools))
+	routing := make(map[string]proxy.Routing, len(pools))
 	for _, pool := range pools {
 		byPool[pool.Name()], opinions[pool.Name()] = pool.Tallies(), pool.Opinion()
+		routing[pool.Name()] = s.opts.Proxy.Routing(pool.Name())
 	}
-	return tallies{Process: s.process(), Pools: byPool, Opinions: opinions}, nil
+	return tallies{Process: s.process(), Pools: byPool, Opinions: opinions, Routing: routing}, nil
 }
 
 func (s *Server) explain(r *http.Request) (Explanation, *StatusError) {
@@ -57,7 +60,7 @@ func (s *Server) explain(r *http.Request) (Explanation, *StatusError) {
 	case len(key) > MaxKeyBytes:
 		return Explanation{}, refusal(http.StatusBadRequest, "the key is longer than %d KiB", MaxKeyBytes>>10)
 	default:
-		return Explanation{Pool: pool.Name(), Explanation: pool.Explain([]byte(key))}, nil
+		return Explanation{Pool: pool.Name(), Explanation: pool.Explain([]byte(key)), Impossible: s.opts.Proxy.WhyNotAKey(pool.Name(), key)}, nil
 	}
 }
 

@@ -112,7 +112,9 @@ func renderExplanation(w io.Writer, e admin.Explanation) {
 	if e.Cause != "" {
 		home += ", passed over: " + e.Cause
 	}
-	if e.Pinned {
+	if e.Impossible != "" {
+		renderField(w, "Warning", "no request can have this key, so none goes this way and no pin on it applies: "+e.Impossible)
+	} else if e.Pinned {
 		home += " (the key is pinned to it)"
 	}
 	renderField(w, "Goes to", destination)

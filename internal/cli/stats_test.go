@@ -14,6 +14,7 @@ import (
 	"kwise/balancer"
 	"kwise/internal/admin"
 	"kwise/internal/testkit"
+	"kwise/proxy"
 	"kwise/stats"
 )
 
@@ -50,7 +51,7 @@ func TestStatsCheck(t *testing.T) {
 
 // older serves a replica's reports without what releases before findings lacked.
 func older(t *testing.T, address string) string {
-	added := regexp.MustCompile(`"(status|findings|opinions|latenc\w+|totals|attempts|failed|statuses|bytes|busy_seconds|tail_twice)":`)
+	added := regexp.MustCompile(`"(status|findings|opinions|routing|latenc\w+|totals|attempts|failed|statuses|bytes|busy_seconds|tail_twice)":`)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		resp, err := http.Get("http://" + address + r.URL.RequestURI())
 		if err != nil {
@@ -152,7 +153,10 @@ func TestStatsLastShowsTheBreachBehindAReseed(t *testing.T) {
 }
 
 func TestStatsMergesAFleetAndNamesTheRest(t *testing.T) {
-	a, b, c, d := startAdminTarget(t, ""), startAdminTarget(t, ""), startAdminTarget(t, ""), startAdminTarget(t, "")
+	var backends []proxy.Backend
+	a := startAdminTarget(t, "", func(p *proxy.Pool) { backends = p.Backends })
+	alike := func(p *proxy.Pool) { p.Backends = backends }
+	b, c, d := startAdminTarget(t, "", alike), startAdminTarget(t, "", alike), startAdminTarget(t, "", alike)
 	for _, replica := range []*adminTarget{a, b, c, d} {
 		replica.getMany(t, 10)
 	}

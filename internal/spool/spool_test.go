@@ -5,6 +5,8 @@ import (
 	"io"
 	"strings"
 	"testing"
+
+	"kwise/internal/testkit"
 )
 
 func TestQueueDropsWholeLinesWhileBlockedAndSaysHowMany(t *testing.T) {
@@ -23,8 +25,7 @@ func TestQueueDropsWholeLinesWhileBlockedAndSaysHowMany(t *testing.T) {
 		all, _ := io.ReadAll(r)
 		read <- all
 	}()
-	for !q.Close() {
-	}
+	testkit.Eventually(t, "the queue to empty", q.Close)
 	w.Close()
 	if got := <-read; lost == 0 || lost != q.Dropped() || !bytes.Equal(got, bytes.Repeat(line, lines-int(lost))) {
 		t.Errorf("of %d lines, %d bytes were written, %d lines dropped and %d reported", lines, len(got), q.Dropped(), lost)
