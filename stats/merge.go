@@ -131,7 +131,7 @@ func simultaneous(replicas []Replica) []view {
 		for j > 0 && r.Tallies[j].Start.After(first) && r.Tallies[last].End.Sub(r.Tallies[j].Start) < maxReadSpread {
 			j--
 		}
-		views[i] = view{&r.Tallies[j], r.Routing}
+		views[i] = view{&r.Tallies[j], r.Tallies[last].Routing}
 	}
 	return views
 }

@@ -27,16 +27,17 @@ type Tally struct {
 
 	// Latencies holds a histogram for each backend, and is opaque too.
 	Latencies []byte `json:"latencies,omitempty"`
+
+	// Routing is optional, and read from a replica's last tally. It has a digest
+	// for each setting that affects routing, and replicas disagree if they give one
+	// name different digests.
+	Routing map[string]string `json:"-"`
 }
 
 // Replica is one process's view of a pool.
 type Replica struct {
 	Name    string
 	Tallies []Tally // oldest first; the last one is still open
-
-	// Routing is optional. It has a digest for each setting that affects routing,
-	// and replicas disagree if they give one name different digests.
-	Routing map[string]string
 }
 
 // Fleet is the report on a pool across replicas.

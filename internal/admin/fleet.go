@@ -73,7 +73,10 @@ func (f Fleet) Stats(ctx context.Context, pool string) (FleetStats, error) {
 			for name, windows := range r.value.Pools {
 				routing := maps.Clone(r.value.Routing[name])
 				delete(routing, proxy.RoutingAddresses) // loads add up by name whatever they are
-				byPool[name] = append(byPool[name], stats.Replica{Name: replica.Address, Tallies: windows, Routing: routing})
+				if len(windows) > 0 {
+					windows[len(windows)-1].Routing = routing
+				}
+				byPool[name] = append(byPool[name], stats.Replica{Name: replica.Address, Tallies: windows})
 			}
 		}
 		result.Replicas = append(result.Replicas, replica)
