@@ -51,6 +51,7 @@ type Pool struct {
 	ended   []ended
 	ordered *order // by ReseedTo, and not yet due
 	plan    plan
+	awaited []DrainMark // restored, and waiting for the pool's first members
 	raised  []Finding
 
 	// slow is held to evaluate windows and to search, and is taken before mu.
@@ -143,6 +144,7 @@ func (p *Pool) reroute(s *state, r routing, backends []Backend, now int64) {
 	next.routing, next.sessions = r, newSessions(r)
 	var left []*Member
 	next.members, left = enrol(s.members, r.layout, backends)
+	p.drainAwaited(&next)
 
 	if !r.layout.same(s.layout) {
 		last.by = stats.CutBackends
