@@ -11,7 +11,11 @@ version: 1
 listen:
   - 127.0.0.1:8080                # ":8080" listens on every interface
   # - address: ":8443"
-  #   tls: {cert_file: site.crt, key_file: site.key}
+  #   tls: {cert_file: site.crt, key_file: site.key}   # or {acme: [example.com]}
+
+# acme: {accept_terms: true}      # certificates from Let's Encrypt; needs state_dir
+# state_dir: /var/lib/kwise       # keeps draws, drains and certificates over a restart
+# watch_config: true              # reload when this file changes
 
 admin:
   listen: 127.0.0.1:9090          # dashboard, /stats and /metrics

@@ -23,6 +23,7 @@ type Options struct {
 	// protocol headers are believed.
 	TrustedProxies []netip.Prefix
 
+	ACME      ACME
 	Limits    Limits
 	AccessLog AccessLog
 
@@ -38,6 +39,10 @@ type Listener struct {
 	// the first certificate that suits its server name, or else the first.
 	Certificates []KeyPair
 
+	// ACMENames turns TLS on too. Each name is served a certificate of its own,
+	// which is obtained and renewed as Options.ACME says.
+	ACMENames []string
+
 	// MinTLSVersion is tls.VersionTLS12 (the default) or tls.VersionTLS13.
 	MinTLSVersion uint16
 
@@ -50,7 +55,7 @@ type Listener struct {
 }
 
 // KeyPair names the PEM files of a certificate chain and its private key.
-// They are read by New and by every Reload.
+// They are read by New, by every Reload, and whenever they change.
 type KeyPair struct {
 	CertFile, KeyFile string
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 
+	"kwise/internal/disk"
 	"kwise/proxy/internal/front"
 	"kwise/proxy/internal/upstream"
 )
@@ -25,14 +26,19 @@ func (s *Server) Reload(o Options) error {
 	if err := o.check(); err != nil {
 		return err
 	}
-	files, err := o.load()
+	old := s.current.Load()
+	files, err := o.load(old)
 	if err != nil {
 		return err
 	}
-	old := s.current.Load()
 	if old != nil {
 		if files.listeners, err = follow(old.front, files.listeners, o.Limits); err != nil {
 			return err
+		}
+	}
+	if len(o.ACMENames()) > 0 {
+		if err := disk.MakeFolder(o.ACME.Folder()); err != nil {
+			return invalid("%v", err).in("ACME", "Storage")
 		}
 	}
 	changes := s.discoverFirst(old, files.pools)
@@ -50,14 +56,15 @@ func (s *Server) Reload(o Options) error {
 
 	// Nothing below can fail.
 	s.accessLines.Redirect(logFile, o.AccessLog.Writer)
-	next := s.newSnapshot(o, files.listeners, mapSlice(changes, (*upstream.Change).Commit), old)
+	files.certs.Commit()
+	next := s.newSnapshot(o, files, mapSlice(changes, (*upstream.Change).Commit), old)
 	next.routing = routing
 	s.raiseIn(next)
 	s.current.Store(next)
 	s.front.Configure(next.front)
 	closePools(old, next)
 	if s.started {
-		startPools(next)
+		s.begin(next)
 	}
 	return nil
 }
@@ -123,10 +130,17 @@ func prepare(changes []*upstream.Change, logPath string) (*os.File, *OptionError
 	return logFile, nil
 }
 
-func startPools(s *snapshot) {
-	for _, p := range s.pools {
+// begin starts a snapshot's background work. It needs s.control.
+func (s *Server) begin(next *snapshot) {
+	for _, p := range next.pools {
 		p.Start()
 	}
+	next.judgeCertificates()
+	next.certs.Start(s.events.Log, &s.background, func() {
+		s.control.Lock()
+		defer s.control.Unlock()
+		s.current.Load().judgeCertificates()
+	})
 }
 
 // closePools ends the pools of old that next does not have. Either may be nil.

@@ -3,7 +3,6 @@ package proxy
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -26,7 +25,7 @@ type Server struct {
 	front       *front.Server
 	events      fault.Events
 	accessLines *accesslog.Queue
-	background  sync.WaitGroup // the pools' goroutines
+	background  sync.WaitGroup // the goroutines of the pools and the certificates
 
 	// reloading admits one Reload at a time. Its slow steps hold only this.
 	reloading sync.Mutex
@@ -54,28 +53,13 @@ func New(o Options) (*Server, error) {
 }
 
 // Start binds every listener, or none, and serves in the background.
-func (s *Server) Start() error {
-	s.control.Lock()
-	defer s.control.Unlock()
-	if s.closing {
-		return errClosed
-	}
-	if s.started {
-		return errors.New("the server has already been started")
-	}
-	if err := s.front.Start(); err != nil {
-		return err
-	}
-	s.started = true
-	startPools(s.current.Load())
-	return nil
-}
+func (s *Server) Start() error { return s.Succeed(Legacy{}) }
 
 // Addrs returns the bound addresses, in the order of New's Options.Listeners.
 func (s *Server) Addrs() []net.Addr {
 	s.control.Lock()
 	defer s.control.Unlock()
-	return s.front.Addrs()
+	return mapSlice(s.front.Sockets(), (*net.TCPListener).Addr)
 }
 
 // Ready reports whether the server is accepting and every pool has members.
@@ -109,6 +93,7 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 		err = fmt.Errorf("closed %d connections that were still in use: %w", cut, ctx.Err())
 	}
 	closePools(s.current.Load(), nil)
+	s.current.Load().certs.Close()
 	s.background.Wait()
 	s.accessLines.Close()
 	return err

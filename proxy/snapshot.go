@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/certs"
 	"kwise/proxy/internal/discovery"
 	"kwise/proxy/internal/forward"
 	"kwise/proxy/internal/front"
@@ -14,6 +15,7 @@ import (
 // snapshot is the configuration in force. It never changes once published.
 type snapshot struct {
 	front *front.Config
+	certs *certs.Set
 	pools []*forward.Pool // in the order of Options.Pools
 
 	routing map[string]Routing // by pool
@@ -35,13 +37,21 @@ func (s *snapshot) pool(name string) *forward.Pool {
 type loaded struct {
 	listeners []front.Listener
 	pools     []upstream.Settings
+	certs     *certs.Set
 }
 
-// load reads the files that checked options name.
-func (o Options) load() (loaded, *OptionError) {
-	var l loaded
+// load reads the files that checked options name, to follow old, which may be nil.
+func (o Options) load(old *snapshot) (loaded, *OptionError) {
+	var before *certs.Set
+	if old != nil {
+		before = old.certs
+	}
+	l := loaded{certs: certs.NewSet(before)}
+	if err := o.manage(l.certs); err != nil {
+		return l, err
+	}
 	for i, listener := range o.Listeners {
-		config, err := listener.serverTLS()
+		config, err := listener.serverTLS(l.certs)
 		if err != nil {
 			return l, err.at("Listeners", i)
 		}
@@ -50,7 +60,7 @@ func (o Options) load() (loaded, *OptionError) {
 		})
 	}
 	for i, p := range o.Pools {
-		settings, err := p.load(o.Limits.MaxHeadBytes)
+		settings, err := p.load(o.Limits.MaxHeadBytes, l.certs)
 		if err != nil {
 			return l, err.at("Pools", i)
 		}
@@ -60,8 +70,8 @@ func (o Options) load() (loaded, *OptionError) {
 	return l, nil
 }
 
-func (p Pool) load(maxHeadBytes int) (upstream.Settings, *OptionError) {
-	config, digest, err := p.TLS.clientTLS()
+func (p Pool) load(maxHeadBytes int, set *certs.Set) (upstream.Settings, *OptionError) {
+	config, digest, err := p.TLS.clientTLS(set)
 	d, h := p.Discovery, p.Health
 	return upstream.Settings{
 		Balancer: p.Balancer,
@@ -94,9 +104,12 @@ func (p Pool) load(maxHeadBytes int) (upstream.Settings, *OptionError) {
 
 // newSnapshot puts checked options together with their listeners and pools. It
 // takes over the counts of the pools that old has.
-func (s *Server) newSnapshot(o Options, listeners []front.Listener, pools []*upstream.Pool, old *snapshot) *snapshot {
+func (s *Server) newSnapshot(o Options, files loaded, pools []*upstream.Pool, old *snapshot) *snapshot {
 	config := &forward.Config{Table: route.NewTable(mapSlice(o.Routes, Route.matches)), Trusted: o.TrustedProxies, Events: &s.events}
-	next := &snapshot{front: &front.Config{Listeners: listeners, Limits: front.Limits(o.Limits), Forward: config}}
+	if len(o.ACMENames()) > 0 {
+		config.Prove = files.certs.Prove
+	}
+	next := &snapshot{certs: files.certs, front: &front.Config{Listeners: files.listeners, Limits: front.Limits(o.Limits), Forward: config}}
 	for i, p := range o.Pools {
 		pool := &forward.Pool{Pool: pools[i], ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
 		if before := old.pool(pool.Name()); before != nil {

@@ -106,7 +106,7 @@ func (o Options) Validate() error {
 	if err := o.check(); err != nil {
 		return err
 	}
-	if _, err := o.load(); err != nil {
+	if _, err := o.load(nil); err != nil {
 		return err
 	}
 	return nil
@@ -122,6 +122,7 @@ func (o Options) check() *OptionError {
 			}
 			return cmp.Or(l.check(o), addresses.add("address", l.Address).in("Address"))
 		}),
+		o.checkACME().in("ACME"),
 		require(len(o.Pools) > 0, "at least one pool is needed").in("Pools"),
 		each("Pools", o.Pools, maxPools, func(p Pool) *OptionError {
 			return cmp.Or(pools.add("pool", p.Balancer.Name), p.check())
@@ -155,7 +156,8 @@ func (l Listener) check(o Options) *OptionError {
 	return cmp.Or(
 		checkAddress(l.Address, true).in("Address"),
 		require(l.MinTLSVersion == tls.VersionTLS12 || l.MinTLSVersion == tls.VersionTLS13, "must be TLS 1.2 or 1.3").in("MinTLSVersion"),
-		require(!l.H2C || len(l.Certificates) == 0, "is for listeners without TLS; with TLS, HTTP/2 is always offered").in("H2C"),
+		each("ACMENames", l.ACMENames, maxACMENames, checkACMEName),
+		require(!l.H2C || !l.secure(), "is for listeners without TLS; with TLS, HTTP/2 is always offered").in("H2C"),
 		require(!l.ProxyProtocol || len(o.TrustedProxies) > 0, "needs trusted proxies, the only peers whose PROXY header is read").in("ProxyProtocol"),
 	)
 }

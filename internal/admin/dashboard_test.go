@@ -26,7 +26,7 @@ const markup = `<img src=x onerror="document.title='ran'">`
 // TestDashboard shares one browser among its parts, which each open a tab.
 func TestDashboard(t *testing.T) {
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
-		chromedp.ExecPath(findTool(t, "chromium", "chromium-browser", "google-chrome")),
+		chromedp.ExecPath(testkit.FindTool(t, "chromium", "chromium-browser", "google-chrome")),
 		chromedp.DisableGPU,
 		chromedp.Flag("disable-quic", true),
 		chromedp.Flag("disable-component-update", true),

@@ -40,12 +40,14 @@ func (r *rig) wantSamples(want map[string]float64) {
 	}
 }
 
-// withEveryMetric adds a schedule, and discovery from a resolver that is silent.
+// withEveryMetric adds a schedule, a certificate, and discovery from a resolver that is silent.
 func withEveryMetric(t *testing.T) func(*setup) {
 	resolver := must(net.ListenPacket("udp", "127.0.0.1:0"))
 	t.Cleanup(func() { resolver.Close() })
 	return func(s *setup) {
 		s.web().Balancer.Every = 24 * time.Hour
+		cert := testkit.NewAuthority(t).Issue(t, "site.test")
+		s.proxy.Listeners = append(s.proxy.Listeners, proxy.Listener{Address: "127.0.0.1:0", Certificates: []proxy.KeyPair{{CertFile: cert.CertFile, KeyFile: cert.KeyFile}}})
 		s.web().Discovery = proxy.Discovery{Name: "web.test.", Port: 1, Resolver: resolver.LocalAddr().String(), Timeout: 20 * time.Millisecond}
 	}
 }
@@ -160,7 +162,7 @@ func TestMetricsAreDocumentedConventionalAndFreeOfKeys(t *testing.T) {
 		t.Errorf("served     %v\ndocumented %v", served, documented)
 	}
 
-	lint := exec.Command(findTool(t, "promtool"), "check", "metrics")
+	lint := exec.Command(testkit.FindTool(t, "promtool"), "check", "metrics")
 	lint.Stdin = strings.NewReader(page)
 	if out, err := lint.CombinedOutput(); err != nil {
 		t.Errorf("promtool check metrics: %v\n%s", err, out)

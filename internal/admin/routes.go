@@ -35,15 +35,19 @@ func (s *Server) routes() http.Handler {
 	route("GET /tallies", private, endpoint(s.tallies, "pool"))
 	route("GET /explain", private, endpoint(s.explain, "pool", "key"))
 	route("POST /explain", private, endpoint(s.explain, "pool", "key"))
-	route("POST /reseed", private, endpoint(s.reseed, "pool", "epoch", "draw", "at"))
+	route("POST /reseed", private, endpoint(changing(s, s.reseed), "pool", "epoch", "draw", "at"))
 	route("POST /reload", private, endpoint(s.reload))
+	route("POST /upgrade", private, endpoint(s.upgrade))
 	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodDelete} {
-		route(method+" /drain", private, endpoint(s.drain, "pool", "backend", "force"))
+		route(method+" /drain", private, endpoint(changing(s, s.drain), "pool", "backend", "force"))
 	}
 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for name, value := range protectiveHeaders {
 			w.Header().Set(name, value)
+		}
+		if s.retiring.Load() {
+			w.Header().Set("Connection", "close")
 		}
 		r.Body = http.MaxBytesReader(w, r.Body, maxBodyBytes)
 		mux.ServeHTTP(w, r)

@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -43,12 +44,22 @@ type Options struct {
 	// required unless Listen is a loopback address.
 	Token string
 
+	// Socket, if set, is served in place of binding Listen. The Server owns it.
+	Socket *net.TCPListener
+
 	Version string
 	Proxy   *proxy.Server
 
 	// Reload serves POST /reload, which is refused while it is nil. It must
 	// report its outcome to Reloaded, as a reload by signal does.
 	Reload func() error
+
+	// Upgrade serves POST /upgrade, which is refused while it is nil.
+	Upgrade func() (Upgraded, error)
+
+	// Change, if set, is given each change of draws or drains. It applies and
+	// saves it, or else returns ErrUpgrading.
+	Change func(apply func()) error
 
 	// Ready decides /readyz. The default is Proxy.Ready.
 	Ready func() bool
@@ -66,9 +77,14 @@ type Server struct {
 	opts     Options
 	log      *slog.Logger
 	instance string
-	addr     net.Addr
 	guard    *guard
 	http     *http.Server
+
+	socket   *net.TCPListener
+	listener net.Listener  // socket, with the limit on connections
+	served   chan struct{} // closed when nothing more will be accepted
+	open     atomic.Int64  // connections
+	retiring atomic.Bool
 
 	mu      sync.Mutex
 	reloads reloadRecord
@@ -83,6 +99,15 @@ type reloadRecord struct {
 
 // Start binds the admin address and serves it until Shutdown.
 func Start(opts Options) (*Server, error) {
+	s, err := New(opts)
+	if err == nil {
+		s.Serve()
+	}
+	return s, err
+}
+
+// New binds the admin address. Clients wait there until Serve or Shutdown.
+func New(opts Options) (*Server, error) {
 	if opts.Proxy == nil {
 		return nil, errors.New("admin: no proxy to report on")
 	}
@@ -99,6 +124,10 @@ func Start(opts Options) (*Server, error) {
 
 	// The name is resolved once, so that the address judged is the one bound.
 	addr, err := net.ResolveTCPAddr("tcp", opts.Listen)
+	listener := opts.Socket
+	if listener != nil {
+		addr, err = listener.Addr().(*net.TCPAddr), nil
+	}
 	if err != nil {
 		return nil, fmt.Errorf("admin address %q: %w", opts.Listen, err)
 	}
@@ -106,7 +135,9 @@ func Start(opts Options) (*Server, error) {
 		return nil, fmt.Errorf("admin address %s is not loopback, so it needs a token: set %s or admin.token_file",
 			opts.Listen, TokenVariable)
 	}
-	listener, err := net.ListenTCP("tcp", addr)
+	if listener == nil {
+		listener, err = net.ListenTCP("tcp", addr)
+	}
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("%w. Another kwise may have the port, or Prometheus, whose default is also 9090: "+
 			"set admin.listen to a free address, such as 127.0.0.1:%d, or to off", err, addr.Port%65000+100)
@@ -119,7 +150,9 @@ func Start(opts Options) (*Server, error) {
 		opts:     opts,
 		log:      cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
 		instance: rand.Text(),
-		addr:     listener.Addr(),
+		socket:   listener,
+		listener: netutil.LimitListener(listener, maxConnections),
+		served:   make(chan struct{}),
 		guard:    &guard{loopback: addr.IP.IsLoopback(), ownHost: hostOf(opts.Listen), guesses: newTurnstile(cmp.Or(opts.wrongTokenPause, wrongTokenPause))},
 		reloads:  reloadRecord{lastSuccess: time.Now()},
 	}
@@ -131,19 +164,24 @@ func Start(opts Options) (*Server, error) {
 		ReadTimeout:       readTimeout,
 		WriteTimeout:      writeTimeout,
 		IdleTimeout:       idleTimeout,
+		ConnState:         s.countConnection,
 		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
 	}
-	go func() {
-		err := s.http.Serve(netutil.LimitListener(listener, maxConnections))
-		if !errors.Is(err, http.ErrServerClosed) {
-			s.log.Error("admin server stopped", "error", err)
-		}
-	}()
 	return s, nil
 }
 
+// Serve serves in the background.
+func (s *Server) Serve() {
+	go func() {
+		defer close(s.served)
+		if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) && !s.retiring.Load() {
+			s.log.Error("admin server stopped", "error", err)
+		}
+	}()
+}
+
 // Addr returns the bound address.
-func (s *Server) Addr() net.Addr { return s.addr }
+func (s *Server) Addr() net.Addr { return s.socket.Addr() }
 
 // SetToken replaces the token. One that would leave a listener beyond loopback
 // open, or that no client could send, is logged and the old one stays.
@@ -174,6 +212,8 @@ func (s *Server) Reloaded(err error) {
 
 // Shutdown finishes the requests in flight until ctx ends, and closes the rest.
 func (s *Server) Shutdown(ctx context.Context) error {
+	defer s.listener.Close() // for want of a Serve
+	s.awaitClients(ctx)
 	if err := s.http.Shutdown(ctx); err != nil {
 		return errors.Join(err, s.http.Close())
 	}

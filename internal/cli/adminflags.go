@@ -30,10 +30,15 @@ type adminFlags struct {
 }
 
 func (f *adminFlags) register(cmd *cobra.Command, timeout time.Duration, timeoutUsage string) {
+	f.registerProcess(cmd, timeout, timeoutUsage)
+	cmd.Flags().StringVar(&f.pool, "pool", "", "the pool's `name`, if there are several")
+}
+
+// registerProcess is register for a command that is about no one pool.
+func (f *adminFlags) registerProcess(cmd *cobra.Command, timeout time.Duration, timeoutUsage string) {
 	flags := cmd.Flags()
 	flags.StringSliceVar(&f.addresses, "admin", []string{admin.DefaultAddress}, "admin `address`, as host:port or a URL")
 	flags.StringVar(&f.tokenFile, "token-file", "", "`file` that holds the admin token (default $"+admin.TokenVariable+")")
-	flags.StringVar(&f.pool, "pool", "", "the pool's `name`, if there are several")
 	flags.DurationVar(&f.timeout, "timeout", timeout, timeoutUsage)
 	flags.BoolVar(&f.asJSON, "json", false, "print JSON")
 }
@@ -83,8 +88,12 @@ func (f *adminFlags) token() (string, error) {
 
 // flagsOnly refuses arguments, which are most likely meant as addresses.
 func flagsOnly(cmd *cobra.Command, args []string) error {
-	if len(args) > 0 {
-		return fmt.Errorf("%s takes no arguments: name an address with --admin, and a pool with --pool", cmd.CommandPath())
+	if len(args) == 0 {
+		return nil
 	}
-	return nil
+	advice := "name an address with --admin"
+	if cmd.Flags().Lookup("pool") != nil {
+		advice += ", and a pool with --pool"
+	}
+	return fmt.Errorf("%s takes no arguments: %s", cmd.CommandPath(), advice)
 }

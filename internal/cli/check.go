@@ -60,7 +60,7 @@ kwise. The exit status is 0 if the config is valid, and 1 if not.`,
 	}
 	addConfigFlag(cmd, &path)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
-	cmd.Flags().StringVar(&started, "started", "", "also fail on changes that need a restart; `FILE` is this command's --json from when kwise started")
+	cmd.Flags().StringVar(&started, "started", "", "also fail on changes that need a restart; `FILE` is from kwise run --started, or this command's --json at that time")
 	return cmd
 }
 

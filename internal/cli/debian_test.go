@@ -12,7 +12,7 @@ import (
 
 func TestPurgingThePackageRemovesItsSecrets(t *testing.T) {
 	root := t.TempDir()
-	files := map[string]bool{"etc/kwise/environment": false, "etc/kwise/pools/secret": false, "var/log/kwise/access.log": false, "etc/other": true}
+	files := map[string]bool{"etc/kwise/environment": false, "etc/kwise/pools/secret": false, "var/log/kwise/access.log": false, "var/lib/kwise/acme/site.pem": false, "etc/other": true}
 	for name := range files {
 		if err := os.MkdirAll(filepath.Dir(filepath.Join(root, name)), 0o700); err != nil {
 			t.Fatal(err)

@@ -49,8 +49,8 @@ In a sticky pool the backend keeps its sessions and gets no new ones. The comman
 then waits until it has had no request for --idle, on all the replicas at once.
 --force ends its sessions instead: each is placed afresh at its next request.
 
-A drain lasts through reloads, until --undo or a restart of kwise. Give every
-replica's address to --admin to drain the backend from all of them.`,
+A drain lasts through reloads, until --undo or a restart without state_dir.
+Give every replica's address to --admin to drain the backend from all of them.`,
 		Example: `  kwise drain 10.0.1.5:8080
   kwise drain 10.0.1.5:8080 --idle 15m --timeout 2h
   kwise drain 10.0.1.5:8080 --force

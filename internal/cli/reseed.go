@@ -33,7 +33,7 @@ the pool's rollover.
 
 With several admin addresses, all replicas move to the same draw at the same
 instant. If one of them fails before then, the reseed is called off. A replica
-forgets such a draw when it restarts; --align brings it back to the others.`,
+without state_dir forgets such a draw when it restarts; --align brings it back.`,
 		Example: `  kwise reseed
   kwise reseed --admin 10.0.0.1:9090,10.0.0.2:9090
   kwise reseed --admin 10.0.0.1:9090,10.0.0.2:9090 --align`,

@@ -25,16 +25,6 @@ import (
 
 const deployDir = "../../deploy/"
 
-func needTool(t *testing.T, name string) {
-	t.Helper()
-	if _, err := exec.LookPath(name); err != nil {
-		if os.Getenv("CI") == "true" {
-			t.Fatal(err)
-		}
-		t.Skip(err)
-	}
-}
-
 func promtool(t *testing.T, stdin string, args ...string) {
 	t.Helper()
 	cmd := exec.Command("promtool", args...)
@@ -123,14 +113,14 @@ func hasData(t *testing.T, prometheus, query string) bool {
 }
 
 func TestAlertRules(t *testing.T) {
-	needTool(t, "promtool")
+	testkit.FindTool(t, "promtool")
 	promtool(t, "", "check", "rules", deployDir+"prometheus/alerts.yaml")
 	promtool(t, "", "test", "rules", deployDir+"prometheus/alerts_test.yaml")
 }
 
 func TestPrometheusFeedsTheDashboardAndAlerts(t *testing.T) {
-	needTool(t, "prometheus")
-	needTool(t, "promtool")
+	testkit.FindTool(t, "prometheus")
+	testkit.FindTool(t, "promtool")
 	t.Parallel() // Prometheus waits five seconds before its first scrape
 
 	// A backend that fails its probes, a DNS server that never answers and a
@@ -140,7 +130,10 @@ func TestPrometheusFeedsTheDashboardAndAlerts(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer silentDNS.Close()
-	kwise := runKwise(t, anyPorts+poolOf(answering(t, "a"), answering(t, "b"), serveOn(t, http.NotFound))+fmt.Sprintf(`
+	cert := testkit.NewAuthority(t).Issue(t, "site.test")
+	_, admin, _ := strings.Cut(anyPorts, "\n")
+	listen := fmt.Sprintf("listen: ['127.0.0.1:0', {address: '127.0.0.1:0', tls: {cert_file: %q, key_file: %q}}]\n", cert.CertFile, cert.KeyFile)
+	kwise := runKwise(t, listen+admin+poolOf(answering(t, "a"), answering(t, "b"), serveOn(t, http.NotFound))+fmt.Sprintf(`
     stats: {window: 500ms}
     health: {path: /, fall: 1}
     discovery: {name: web.test., port: 1, resolver: "%s", timeout: 100ms}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -16,7 +15,9 @@ import (
 	"kwise/balancer"
 	"kwise/internal/admin"
 	"kwise/internal/config"
+	"kwise/internal/handover"
 	"kwise/internal/spool"
+	"kwise/internal/state"
 	"kwise/proxy"
 )
 
@@ -32,11 +33,11 @@ type service struct {
 	log    *slog.Logger
 	events spool.Queue // behind log, which requests write to
 
-	load  func() (*config.Config, error)
-	level slog.LevelVar
+	origin *origin // nil if there is no config file
+	level  slog.LevelVar
 
 	// secret serves the pools that have none. It lasts as long as the
-	// process, so that a reload moves no key.
+	// process and its successors, so that no reload or upgrade moves a key.
 	secret []byte
 
 	fixed config.Fixed
@@ -44,15 +45,36 @@ type service struct {
 	shutdown atomic.Pointer[config.Shutdown]
 	stopping atomic.Bool
 
+	running    context.Context // until a stop or a retirement begins
+	endRunning context.CancelCauseFunc
+
+	upgrading sync.Mutex // held while a successor starts
+	successor atomic.Pointer[handover.Successor]
+	replaced  chan struct{} // closed once there is one
+
+	// changing orders the changes of draws and drains with their saving, and with
+	// the freezing of them for an upgrade.
+	changing sync.Mutex
+	frozen   atomic.Bool
+	state    *state.File // nil without a state folder
+	unsaved  bool
+
 	// reloading is held from reading a config to applying it, so that the
 	// file read last is the one that stays.
 	reloading sync.Mutex
+	watch     bool
+	watching  sync.Once
 }
 
 // startService returns once everything in cfg is listening. Events go to
-// events, at cfg.Log's level. Reloads call load, and are refused if it is nil.
-func startService(cfg *config.Config, events io.Writer, load func() (*config.Config, error)) (*service, error) {
-	s := &service{load: load, secret: []byte(rand.Text()), fixed: cfg.Fixed()}
+// events, at cfg.Log's level. Without an origin, reloads and upgrades are refused.
+func startService(cfg *config.Config, events io.Writer, origin *origin) (*service, error) {
+	s := &service{origin: origin, secret: []byte(rand.Text()), fixed: cfg.Fixed(), replaced: make(chan struct{})}
+	s.running, s.endRunning = context.WithCancelCause(context.Background())
+	var from *inheritance
+	if origin != nil && origin.from != nil {
+		from, s.secret = origin.from, origin.from.Secret
+	}
 	s.events.Lost = s.eventsLost
 	s.events.Redirect(nil, events)
 	s.log = slog.New(slog.NewTextHandler(&s.events, &slog.HandlerOptions{Level: &s.level}))
@@ -68,7 +90,10 @@ func startService(cfg *config.Config, events io.Writer, load func() (*config.Con
 		s.events.Close()
 		return nil, cfg.Locate(err)
 	}
-	if err := s.listen(cfg); err != nil {
+	if err = s.restore(cfg, from); err == nil {
+		err = s.listen(cfg, from)
+	}
+	if err != nil {
 		s.stopping.Store(true)
 		_ = s.close(0) // no request was accepted
 		s.events.Close()
@@ -80,6 +105,10 @@ func startService(cfg *config.Config, events io.Writer, load func() (*config.Con
 	if s.admin != nil {
 		s.log.Info("admin listening", "address", s.admin.Addr().String())
 	}
+	if s.state != nil {
+		s.repeat(s.save)
+	}
+	s.keepWatch(cfg)
 	return s, nil
 }
 
@@ -89,28 +118,35 @@ func (s *service) eventsLost(lines uint64, err error) {
 	}
 }
 
-// listen starts the admin server first, so that its failure cuts off no client.
-func (s *service) listen(cfg *config.Config) error {
+// listen binds everything before it serves anything, so that a failure cuts off
+// no client.
+func (s *service) listen(cfg *config.Config, from *inheritance) error {
 	if cfg.Admin.Listen != "" {
 		opts := admin.Options{
 			Listen:  cfg.Admin.Listen,
+			Socket:  from.takeAdminSocket(cfg.Admin.Listen),
 			Token:   cfg.Admin.Token,
 			Version: version(),
 			Proxy:   s.proxy,
-			Ready:   func() bool { return !s.stopping.Load() && s.proxy.Ready() },
+			Ready:   s.ready,
+			Change:  s.change,
 			Logger:  s.log,
 
 			EventsDropped: s.events.Dropped,
 		}
-		if s.load != nil {
-			opts.Reload = s.reload
+		if s.origin != nil {
+			opts.Reload, opts.Upgrade = s.reload, s.upgrade
 		}
 		var err error
-		if s.admin, err = admin.Start(opts); err != nil {
+		if s.admin, err = admin.New(opts); err != nil {
 			return config.Blame(cfg, &cfg.Admin.Listen, "admin.listen", err.Error())
 		}
 	}
-	return s.proxy.Start()
+	err := s.proxy.Succeed(from.legacy())
+	if err == nil && s.admin != nil {
+		s.admin.Serve()
+	}
+	return err
 }
 
 func (s *service) proxyOptions(cfg *config.Config) proxy.Options {
@@ -151,10 +187,10 @@ func (s *service) reload() error {
 }
 
 func (s *service) loadAndApply() error {
-	cfg, err := s.load()
+	cfg, err := s.origin.load()
 	switch {
-	case s.stopping.Load():
-		return errors.New("kwise is shutting down")
+	case s.stopping.Load() || s.frozen.Load():
+		return errStopping
 	case err != nil:
 		return err
 	}
@@ -168,6 +204,7 @@ func (s *service) loadAndApply() error {
 		s.admin.SetToken(cfg.Admin.Token)
 	}
 	s.adopt(cfg)
+	s.keepWatch(cfg)
 	return nil
 }
 
@@ -177,13 +214,25 @@ func (s *service) stop() {
 	if s.stopping.Swap(true) {
 		return
 	}
-	times := s.shutdown.Load()
-	deadline := cmp.Or(times.Deadline, config.DefaultDeadline)
-	s.log.Info("shutting down", "delay", times.Delay.String(), "deadline", deadline.String())
-	time.Sleep(times.Delay)
-	if err := s.close(deadline); err != nil {
-		s.log.Warn("shutdown deadline passed", "error", err)
+	s.endRunning(errStopping)
+	s.callOffUpgrade()
+	s.notify("STOPPING=1", "STATUS=Finishing requests")
+	delay, deadline := s.shutdown.Load().Delay, s.deadline()
+	s.log.Info("shutting down", "delay", delay.String(), "deadline", deadline.String())
+	time.Sleep(delay)
+	s.finish(s.close(deadline))
+}
+
+func (s *service) deadline() time.Duration {
+	return cmp.Or(s.shutdown.Load().Deadline, config.DefaultDeadline)
+}
+
+// finish is the last step of a stop, which may have cut requests off.
+func (s *service) finish(cut error) {
+	if cut != nil {
+		s.log.Warn("shutdown deadline passed", "error", cut)
 	}
+	s.save()
 	s.log.Info("stopped")
 	s.events.Close()
 }
@@ -193,11 +242,14 @@ func (s *service) stop() {
 func (s *service) close(deadline time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), deadline)
 	defer cancel()
-	err := s.proxy.Shutdown(ctx)
+	defer s.closeAdmin(deadline)
+	return s.proxy.Shutdown(ctx)
+}
+
+func (s *service) closeAdmin(deadline time.Duration) {
 	if s.admin != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), min(deadline, adminDeadline))
 		defer cancel()
 		_ = s.admin.Shutdown(ctx) // it is closed either way, and no client's request is lost
 	}
-	return err
 }

@@ -17,6 +17,7 @@ import (
 	"slices"
 	"time"
 
+	"kwise/internal/disk"
 	"kwise/internal/text"
 	"kwise/proxy"
 )
@@ -39,6 +40,9 @@ type Config struct {
 	Admin    Admin
 	Log      Log
 	Shutdown Shutdown
+
+	StateDir string // empty if nothing is to outlast a restart
+	Watch    bool   // reload when the config's files change
 
 	// source is nil in a Config that was not loaded from a file.
 	source *source
@@ -64,16 +68,20 @@ type Shutdown struct {
 
 // Load reads the file at path, the files that it names and the environment.
 // The error has a line of text for each problem found.
-func Load(path string) (*Config, error) {
+func Load(path string) (*Config, error) { return LoadWatched(path, new(disk.Watch)) }
+
+// LoadWatched is Load that adds every file that it needs to files, even if it fails.
+func LoadWatched(path string, files *disk.Watch) (*Config, error) {
+	files.Add(path)
 	data, err := readText(path, maxFileBytes)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", text.Printable(path), err)
 	}
-	return parse(path, data, os.LookupEnv)
+	return parse(path, data, os.LookupEnv, files)
 }
 
-func parse(path string, data []byte, lookupEnv func(string) (string, bool)) (*Config, error) {
-	src := &source{path: path, lookupEnv: lookupEnv, places: map[any]place{}, variables: map[string]string{}}
+func parse(path string, data []byte, lookupEnv func(string) (string, bool), files *disk.Watch) (*Config, error) {
+	src := &source{path: path, lookupEnv: lookupEnv, files: files, places: map[any]place{}, variables: map[string]string{}}
 	root := src.document(data)
 	if root == nil {
 		return nil, src.err()
@@ -115,6 +123,13 @@ func (s *source) resolve(path string) string {
 		return path
 	}
 	return filepath.Join(filepath.Dir(s.path), path)
+}
+
+// input resolves the path of a file that the config is made from.
+func (s *source) input(path string) string {
+	path = s.resolve(path)
+	s.files.Add(path)
+	return path
 }
 
 // readText returns a file of at most limit bytes as UTF-8. Its errors leave

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"kwise/balancer"
+	"kwise/internal/disk"
 	"kwise/proxy"
 )
 
@@ -66,7 +67,7 @@ func (e env) lookup(name string) (string, bool) {
 
 // load parses content as if it were kwise.yaml in dir.
 func (e env) load(dir, content string) (*Config, error) {
-	return parse(filepath.Join(dir, "kwise.yaml"), []byte(content), e.lookup)
+	return parse(filepath.Join(dir, "kwise.yaml"), []byte(content), e.lookup, new(disk.Watch))
 }
 
 func (e env) mustLoad(t *testing.T, dir, content string) *Config {

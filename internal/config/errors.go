@@ -13,6 +13,7 @@ import (
 
 	"github.com/agnivade/levenshtein"
 
+	"kwise/internal/disk"
 	"kwise/internal/text"
 	"kwise/proxy"
 )
@@ -30,6 +31,7 @@ const (
 type source struct {
 	path      string
 	lookupEnv func(string) (string, bool)
+	files     *disk.Watch
 
 	// places maps a pointer to a field of the Config to where it was set.
 	places map[any]place

@@ -53,7 +53,7 @@ func decodePins(v value, p *proxy.Pool) {
 	if !ok {
 		return
 	}
-	path := v.src.resolve(name)
+	path := v.src.input(name)
 	data, err := readText(path, maxPinBytes)
 	if v.src.pinBytes += len(data); v.src.pinBytes > maxPinBytes {
 		err = fmt.Errorf("the pins files together pass the limit of %s", formatSize(maxPinBytes))

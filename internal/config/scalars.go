@@ -20,6 +20,14 @@ func str(dst *string) decoder {
 
 func file(dst *string) decoder {
 	return func(v value) {
+		scalar(dst, func(s string) (string, error) { return v.src.input(s), nil })(v)
+	}
+}
+
+// ownPath decodes the name of a file or folder that the proxy looks after by
+// itself, so that a change of it calls for no reload.
+func ownPath(dst *string) decoder {
+	return func(v value) {
 		scalar(dst, func(s string) (string, error) { return v.src.resolve(s), nil })(v)
 	}
 }
@@ -32,7 +40,7 @@ func secretFile[T string | []byte](dst *T) decoder {
 		if !ok {
 			return
 		}
-		data, err := readText(v.src.resolve(name), maxSecretBytes)
+		data, err := readText(v.src.input(name), maxSecretBytes)
 		secret := strings.TrimSpace(string(data))
 		switch {
 		case err != nil:

@@ -53,7 +53,7 @@ type object = map[string]any
 
 // companions holds what each mapping needs to be valid, beside the key under test.
 var companions = map[string]object{
-	"":                        {"pools": object{"web": object{"backends": "a:1"}}, "trusted_proxies": "10.0.0.1"},
+	"":                        {"pools": object{"web": object{"backends": "a:1"}}, "trusted_proxies": "10.0.0.1", "acme": object{"accept_terms": true, "directory": "https://127.0.0.1:1", "storage": "acme"}},
 	"access_log":              {"path": "stdout"},
 	"listen":                  {"address": "127.0.0.1:1"},
 	"listen.tls":              {"cert_file": "site.crt", "key_file": "site.key"},
@@ -101,7 +101,7 @@ func TestSchemaAndLoaderKnowTheSameKeys(t *testing.T) {
 
 // beyondSchema matches the keys whose text only the loader can judge, since it
 // names a file or a pool or has a grammar of its own.
-var beyondSchema = regexp.MustCompile(`(_file|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|access_log\.path)$`)
+var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|access_log\.path)$`)
 
 // The loader alone knows the range of a duration, or of a size with a unit, so
 // the samples of those are within every range.

@@ -28,6 +28,9 @@ func decodeConfig(v value, c *Config) {
 		"routes":          list(&c.Proxy.Routes, route),
 		"trusted_proxies": list(&c.Proxy.TrustedProxies, network),
 		"access_log":      accessLog(&c.Proxy.AccessLog),
+		"acme":            acme(&c.Proxy.ACME),
+		"state_dir":       ownPath(&c.StateDir),
+		"watch_config":    boolean(&c.Watch),
 		"limits": section(limits, keys{
 			"max_head_bytes":  positive(&limits.MaxHeadBytes, parseSize),
 			"max_connections": positive(&limits.MaxConnections, parseInt),
@@ -54,6 +57,7 @@ func decodeConfig(v value, c *Config) {
 	}
 	if len(v.src.problems) == 0 {
 		checkAdmin(v.src, &c.Admin, c.Proxy.Listeners)
+		placeStorage(v.src, c)
 	}
 }
 
@@ -120,7 +124,7 @@ func listener(l *proxy.Listener) decoder {
 	}
 }
 
-// listenerTLS takes one key pair in place, or a list of them.
+// listenerTLS takes one key pair in place or a list of them, and names for ACME.
 func listenerTLS(l *proxy.Listener) decoder {
 	return func(v value) {
 		single := make([]proxy.KeyPair, 1)
@@ -130,6 +134,11 @@ func listenerTLS(l *proxy.Listener) decoder {
 		known["certificates"] = list(&l.Certificates, func(p *proxy.KeyPair) decoder {
 			return section(p, keyPair(p), "cert_file", "key_file")
 		})
+		known["acme"] = func(v value) {
+			if list(&l.ACMENames, str)(v); len(l.ACMENames) == 0 {
+				v.fail("is empty; list the names to obtain certificates for")
+			}
+		}
 		problems := len(v.src.problems)
 		found := v.mapping(known)
 		inPlace := single[0].CertFile != "" && single[0].KeyFile != ""
@@ -137,14 +146,15 @@ func listenerTLS(l *proxy.Listener) decoder {
 		case len(v.src.problems) > problems:
 		case inPlace && !hasAny(found, "certificates"):
 			l.Certificates = single
+		case hasAny(found, "acme") && !hasAny(found, "certificates", "cert_file", "key_file"):
 		case len(l.Certificates) == 0 || hasAny(found, "cert_file", "key_file"):
-			v.fail("give either cert_file and key_file, or a list of certificates")
+			v.fail("give either cert_file and key_file, or a list of certificates, or names under acme")
 		}
 	}
 }
 
 func keyPair(p *proxy.KeyPair) keys {
-	return keys{"cert_file": file(&p.CertFile), "key_file": file(&p.KeyFile)}
+	return keys{"cert_file": ownPath(&p.CertFile), "key_file": ownPath(&p.KeyFile)}
 }
 
 func hasAny(found map[string]value, names ...string) bool {

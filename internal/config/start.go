@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 
+	"kwise/internal/disk"
+	"kwise/internal/state"
 	"kwise/proxy"
 )
 
@@ -42,6 +44,20 @@ func (c *Config) CheckHost() error {
 	if path := &c.Proxy.AccessLog.Path; *path != "" {
 		if err := appendable(*path); err != nil {
 			problems = append(problems, Blame(c, path, "access_log.path", fmt.Sprintf("cannot write to %s: %v", *path, cause(err))))
+		}
+	}
+	if c.StateDir != "" {
+		err := disk.CheckFolder(c.StateDir)
+		if err == nil {
+			_, err = state.In(c.StateDir).Read()
+		}
+		if err != nil {
+			return errors.Join(append(problems, Blame(c, &c.StateDir, "state_dir", err.Error()))...)
+		}
+	}
+	if a := &c.Proxy.ACME; len(c.Proxy.ACMENames()) > 0 {
+		if err := disk.CheckFolder(a.Folder()); err != nil {
+			problems = append(problems, Blame(c, &a.Storage, "acme.storage", err.Error()))
 		}
 	}
 	return errors.Join(problems...)
@@ -123,6 +139,7 @@ func (c *Config) fixedSettings() map[string]fixedSetting {
 	return map[string]fixedSetting{
 		"listen":                {strings.Join(addresses, ", "), &c.Proxy.Listeners},
 		"admin.listen":          {c.Admin.Listen, &c.Admin.Listen},
+		"state_dir":             {c.StateDir, &c.StateDir},
 		"log.format":            {format[c.Log.JSON], &c.Log.JSON},
 		"limits.max_head_bytes": {strconv.Itoa(cmp.Or(c.Proxy.Limits.MaxHeadBytes, proxy.DefaultMaxHeadBytes)), &c.Proxy.Limits.MaxHeadBytes},
 	}

@@ -199,6 +199,7 @@ func reserveAddress(t testing.TB) string {
 	t.Cleanup(func() { _ = unix.Close(fd) })
 	must(t, unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
 	must(t, sharePort(fd))
+	must(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)) // for a program that is told the address
 	bound, err := unix.Getsockname(fd)
 	must(t, err)
 	return "127.0.0.1:" + strconv.Itoa(bound.(*unix.SockaddrInet4).Port)

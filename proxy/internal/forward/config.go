@@ -19,6 +19,10 @@ type Config struct {
 
 	AccessLog *accesslog.Log // nil without one
 
+	// Prove returns the answer to an ACME challenge, if the request is one. It is
+	// nil without ACME.
+	Prove func(host, target []byte) []byte
+
 	// SecretParameters are the query parameters that are keys, and not to be logged.
 	SecretParameters []string
 }

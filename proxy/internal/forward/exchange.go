@@ -143,6 +143,12 @@ func (x *Exchange) findRoute() fault.Fault {
 	if x.config.AccessLog != nil {
 		x.logged = loggedRequest{r.Host, r.Target, r.Field("referer"), r.Field("user-agent")}
 	}
+	if prove := x.config.Prove; prove != nil {
+		if proof := prove(r.Host, r.Target); proof != nil {
+			x.reply = &reply{status: http.StatusOK, fields: contentType("text/plain"), body: proof}
+			return fault.Fault{}
+		}
+	}
 	index, f := x.origin.Route(r, &x.config.Table)
 	if f.Failed() {
 		return f

@@ -58,11 +58,11 @@ func (c *connection) cutShort() {
 
 // connections is the set of open client connections.
 type connections struct {
-	mu       sync.Mutex
-	changed  sync.Cond
-	open     map[*connection]struct{}
-	limit    int
-	draining bool
+	mu      sync.Mutex
+	changed sync.Cond
+	open    map[*connection]struct{}
+	limit   int
+	closing bool // the listeners are closed, so the limit no longer matters
 }
 
 func (cs *connections) init() {
@@ -78,8 +78,8 @@ func (cs *connections) setLimit(limit int) {
 }
 
 // add waits for room, which holds up the listener behind c, calling full first
-// if it has to. It reports false after a shutdown has begun.
-func (cs *connections) add(c *connection, full func()) bool {
+// if it has to.
+func (cs *connections) add(c *connection, full func()) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	if len(cs.open) >= cs.limit {
@@ -87,13 +87,18 @@ func (cs *connections) add(c *connection, full func()) bool {
 		full()
 		cs.mu.Lock()
 	}
-	for len(cs.open) >= cs.limit && !cs.draining {
+	for len(cs.open) >= cs.limit && !cs.closing {
 		cs.changed.Wait()
 	}
-	if !cs.draining {
-		cs.open[c] = struct{}{}
-	}
-	return !cs.draining
+	cs.open[c] = struct{}{}
+}
+
+// admitWaiting lets in the connections that have been accepted and wait for room.
+func (cs *connections) admitWaiting() {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	cs.closing = true
+	cs.changed.Broadcast()
 }
 
 func (cs *connections) remove(c *connection) {
@@ -110,11 +115,9 @@ func (cs *connections) count() int {
 }
 
 // drain returns once every connection has ended, with the number of those that
-// had to be closed because ctx ended first.
+// had to be closed because ctx ended first. No add may follow it.
 func (cs *connections) drain(ctx context.Context) (cut int) {
 	cs.mu.Lock()
-	cs.draining = true
-	cs.changed.Broadcast()
 	open := slices.Collect(maps.Keys(cs.open))
 	cs.mu.Unlock()
 	for _, c := range open {

@@ -46,10 +46,11 @@ type Limits struct {
 }
 
 // Server owns the listeners and the client connections. Its methods are safe for
-// concurrent use, except that Start must not overlap with Addrs or Shutdown.
+// concurrent use, except that Start must not overlap with Sockets or Shutdown.
 type Server struct {
 	current atomic.Pointer[Config]
 	closing atomic.Bool
+	grace   atomic.Int64 // by SetCloseGrace
 
 	events  *fault.Events
 	http1   *fasthttp.Server
@@ -60,7 +61,8 @@ type Server struct {
 
 	listeners   []*sock.Listener
 	stopWorkers context.CancelFunc
-	background  sync.WaitGroup // every goroutine that does not serve a client
+	accepting   sync.WaitGroup
+	background  sync.WaitGroup // every other goroutine that does not serve a client
 }
 
 // New returns a Server that needs a Configure before its Start.
@@ -79,14 +81,20 @@ func (s *Server) Configure(c *Config) {
 	s.conns.setLimit(c.Limits.MaxConnections)
 }
 
-// Start binds every listener, or none, and serves in the background.
-func (s *Server) Start() error {
+// Start binds every listener, or none, and serves in the background. bound has an
+// entry for each: nil, or a socket that it takes over in place of binding one.
+func (s *Server) Start(bound []*net.TCPListener) error {
 	config := s.current.Load()
-	for _, l := range config.Listeners {
-		listener, err := listen(l.Address)
+	for i, l := range config.Listeners {
+		listener, err := listen(l.Address, bound[i])
 		if err != nil {
 			s.closeListeners()
 			s.listeners = nil
+			for _, unused := range bound[i+1:] {
+				if unused != nil {
+					_ = unused.Close()
+				}
+			}
 			return err
 		}
 		s.listeners = append(s.listeners, listener)
@@ -96,12 +104,15 @@ func (s *Server) Start() error {
 	ctx, s.stopWorkers = context.WithCancel(context.Background())
 	s.background.Go(func() { s.workers.tend(ctx) })
 	for i, listener := range s.listeners {
-		s.background.Go(func() { s.accept(listener, i) })
+		s.accepting.Go(func() { s.accept(listener, i) })
 	}
 	return nil
 }
 
-func listen(address string) (*sock.Listener, error) {
+func listen(address string, bound *net.TCPListener) (*sock.Listener, error) {
+	if bound != nil {
+		return sock.Listen(bound)
+	}
 	var config net.ListenConfig
 	config.SetMultipathTCP(false) // it makes every accept dearer, and takes few socket options
 	listener, err := config.Listen(context.Background(), "tcp", address)
@@ -117,20 +128,18 @@ func (s *Server) closeListeners() {
 	}
 }
 
-// Addrs returns the bound addresses.
-func (s *Server) Addrs() []net.Addr {
-	addrs := make([]net.Addr, len(s.listeners))
+// Sockets returns the bound sockets, in the order of Config.Listeners.
+func (s *Server) Sockets() []*net.TCPListener {
+	sockets := make([]*net.TCPListener, len(s.listeners))
 	for i, l := range s.listeners {
-		addrs[i] = l.Addr()
+		sockets[i] = l.TCPListener
 	}
-	return addrs
+	return sockets
 }
 
-// Scheduler returns a function that has the workers run a job, for an HTTP/2
-// connection to a backend. It works at any time, even after Shutdown.
-func (s *Server) Scheduler() func(job func()) {
-	return s.workers[s.schedulers.Add(1)%uint64(len(s.workers))].schedule
-}
+// SetCloseGrace lengthens the time for which Shutdown leaves an idle HTTP/1
+// connection open.
+func (s *Server) SetCloseGrace(d time.Duration) { s.grace.Store(int64(d)) }
 
 // Counts returns the connections that are open now, those ever accepted, and the
 // failures to accept one.
@@ -143,6 +152,8 @@ func (s *Server) Counts() (open int, accepted, acceptErrors uint64) {
 func (s *Server) Shutdown(ctx context.Context) (cut int) {
 	s.closing.Store(true)
 	s.closeListeners()
+	s.conns.admitWaiting()
+	s.accepting.Wait() // a connection that was accepted is served
 	cut = s.conns.drain(ctx)
 	s.stopWorkers()
 	s.background.Wait()

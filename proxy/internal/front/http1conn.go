@@ -176,7 +176,7 @@ func (c *http1Conn) headDeadline(limits *Limits) time.Time {
 	case !c.headSince.IsZero():
 		return c.headSince.Add(limits.HeadTimeout)
 	case c.server.closing.Load():
-		return c.idleSince.Add(closeGrace)
+		return c.idleSince.Add(max(closeGrace, time.Duration(c.server.grace.Load())))
 	case !c.served:
 		return c.idleSince.Add(limits.HeadTimeout)
 	}

@@ -34,12 +34,12 @@ func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	listener, err := listen("127.0.0.1:0")
+	listener, err := listen("127.0.0.1:0", nil)
 	must(err)
 	defer listener.Close()
 	s := New(&fault.Events{Log: slog.New(slog.DiscardHandler)})
 	s.Configure(&Config{Limits: Limits{MaxHeadBytes: 1024, MaxConnections: 1, HeadTimeout: time.Hour}})
-	must(s.Start())
+	must(s.Start(nil))
 	defer s.Shutdown(t.Context())
 
 	far, err := net.Dial("tcp", listener.Addr().String())

@@ -55,10 +55,7 @@ func (s *Server) accept(listener *sock.Listener, index int) {
 
 		c := &connection{conn: conn, serial: s.accepted.Add(1)}
 		c.peer.SetAddr(conn.RemoteAddr())
-		if !s.conns.add(c, full) {
-			_ = conn.Close()
-			return
-		}
+		s.conns.add(c, full)
 		if config := &s.current.Load().Listeners[index]; config.TLS != nil || config.ProxyProtocol {
 			go s.serveConnection(c, index, secure)
 		} else {

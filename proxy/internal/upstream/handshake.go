@@ -37,10 +37,8 @@ func (b *Backend) handshake(ctx context.Context, conn *sock.Conn, protocol strin
 	config.ClientSessionCache = noSessions{}
 	config.GetClientCertificate = func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
 		asked = true
-		for i := range config.Certificates {
-			if request.SupportsCertificate(&config.Certificates[i]) == nil {
-				return &config.Certificates[i], nil
-			}
+		if b.tls.GetClientCertificate != nil {
+			return b.tls.GetClientCertificate(request)
 		}
 		return new(tls.Certificate), nil
 	}

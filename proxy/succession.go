@@ -1,0 +1,92 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+)
+
+// retireGrace is how long a connection may be idle before Retire closes it. A
+// client that is told to close after its next response loses no request to a race.
+const retireGrace = 5 * time.Second
+
+// Legacy is what a Server passes to one that takes its place, usually in another
+// process. Draws and drains go by [balancer.Pool.Memory].
+type Legacy struct {
+	// Sockets holds the bound sockets, by Listener.Address.
+	Sockets map[string][]*net.TCPListener `json:"-"`
+
+	// Down has an entry for each pool with members: those that fail their probes.
+	Down map[string][]string `json:"down"`
+}
+
+// Legacy returns what a successor needs. The sockets remain this Server's, so
+// the successor must be given duplicates.
+func (s *Server) Legacy() Legacy {
+	s.control.Lock()
+	defer s.control.Unlock()
+	l, current := Legacy{Sockets: map[string][]*net.TCPListener{}, Down: map[string][]string{}}, s.current.Load()
+	for i, socket := range s.front.Sockets() {
+		address := current.front.Listeners[i].Address
+		l.Sockets[address] = append(l.Sockets[address], socket)
+	}
+	for _, p := range current.pools {
+		if !p.Empty() {
+			l.Down[p.Name()] = p.Down()
+		}
+	}
+	return l
+}
+
+// Succeed is Start for a Server that takes another's place. It owns the sockets
+// from now on: it serves on those of its own addresses, closes the others, and
+// binds what is missing. It fails if a pool that had members has found none.
+func (s *Server) Succeed(l Legacy) (err error) {
+	s.control.Lock()
+	defer s.control.Unlock()
+	current := s.current.Load()
+	for _, p := range current.pools {
+		if _, had := l.Down[p.Name()]; had && p.Empty() {
+			err = fmt.Errorf("pool %q has found no backend, and the server that it would replace has some", p.Name())
+		}
+	}
+	switch {
+	case s.closing:
+		err = errClosed
+	case s.started:
+		err = errors.New("the server has already been started")
+	}
+
+	sockets := make([]*net.TCPListener, len(current.front.Listeners))
+	for address, spare := range l.Sockets {
+		for i, listener := range current.front.Listeners {
+			if err == nil && listener.Address == address && len(spare) > 0 {
+				sockets[i], spare = spare[0], spare[1:]
+			}
+		}
+		for _, socket := range spare {
+			_ = socket.Close()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	for _, p := range current.pools {
+		p.AssumeDown(l.Down[p.Name()])
+	}
+	if err := s.front.Start(sockets); err != nil {
+		return err
+	}
+	s.started = true
+	s.begin(current)
+	return nil
+}
+
+// Retire is Shutdown for a Server whose successor is serving. As nothing waits
+// for it, it gives idle clients five seconds to send one more request.
+func (s *Server) Retire(ctx context.Context) error {
+	s.front.SetCloseGrace(retireGrace)
+	return s.Shutdown(ctx)
+}
