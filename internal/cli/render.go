@@ -47,6 +47,9 @@ func renderWindow(w io.Writer, win stats.Window) {
 	if win.Pinned > 0 {
 		fmt.Fprintf(w, ", and %s pinned requests", renderCount(win.Pinned))
 	}
+	if win.Unhashed > 0 {
+		fmt.Fprintf(w, ", and %s placed without the hash", renderCount(win.Unhashed))
+	}
 	if win.Sticky > 0 {
 		fmt.Fprintf(w, ", and %s that followed their sessions", renderCount(win.Sticky))
 	}

@@ -14,7 +14,9 @@ import (
 const renderedMoves = 3
 
 // allRequests counts those that were hashed, and those that bypassed the hash.
-func allRequests(win stats.Window) uint64 { return win.Requests + win.Pinned + win.Sticky }
+func allRequests(win stats.Window) uint64 {
+	return win.Requests + win.Pinned + win.Sticky + win.Unhashed
+}
 
 // bar is the load that is drawn for a backend.
 type bar struct {
@@ -32,7 +34,7 @@ func (l bar) overMean() float64 {
 // barsOf returns the hashed loads, or the served ones where those are what counts:
 // under max_imbalance, or with sessions. The legend says which.
 func barsOf(win stats.Window) (loads []bar, legend string) {
-	served := win.MaxImbalance > 0 || win.Sticky > 0
+	served := win.MaxImbalance > 0 || win.Sticky+win.Unhashed > 0
 	for _, b := range win.Backends {
 		if served {
 			loads = append(loads, bar{b, float64(b.Served), b.Share * float64(allRequests(win)), float64(b.ServedLimit)})

@@ -94,6 +94,12 @@ func (c *statsCommand) showOne(ctx context.Context, w io.Writer, client *admin.C
 		renderField(w, "Pool", fmt.Sprintf("%s: %s hash, %d-wise, %s placement", name, pool.Family, pool.Independence, pool.Placement))
 		renderField(w, "Seed", describeSeed(pool.Seed, report.Time))
 		renderField(w, "Backends", describeHealth(pool.Backends))
+		if outside := slices.Clone(pool.OutsideBounds); len(outside) > 0 {
+			if i := slices.Index(outside, "keyless"); i >= 0 {
+				outside[i] += ": " + string(pool.Keyless)
+			}
+			renderField(w, "Bounds", "do not cover requests placed by "+strings.Join(outside, ", "))
+		}
 		c.showWindows(w, pool.Current, pool.History)
 	}
 	return nil

@@ -8,7 +8,7 @@ function tile(id, value, note) {
   setText(byId(`${id}-note`), note);
 }
 
-const unhashed = counts => ["pinned", "sticky"].filter(kind => counts[kind]).map(kind => `${count(counts[kind])} ${kind}`).join(", ");
+const unhashed = counts => ["pinned", "sticky", "unhashed"].filter(kind => counts[kind]).map(kind => `${count(counts[kind])} ${kind}`).join(", ");
 
 // What a backend that is in service is called when a finding names it.
 const ailments = { backend_failing: "failing", backend_down: "failing", backend_slow: "slow", breach: "past its limit", uneven: "overloaded", one_key: "overloaded" };
@@ -73,7 +73,7 @@ function showBackends(win, pool) {
   const present = new Map(pool.backends.map(b => [b.name, b])), findings = troubles(pool);
   const conditions = new Map(pool.backends.map(b => [b.name, condition(b, pool, findings.get(b.name))]));
   const stateOf = b => conditions.get(b.name) ?? ["removed", "state removed"];
-  const served = total(win, b => b.served), overShare = b => served > 0 ? b.served / (served * b.share) : 0;
+  const served = total(win, b => b.served), overShare = b => served > 0 && b.share > 0 ? b.served / (served * b.share) : 0;
 
   const quickest = Math.min(...win.backends.map(b => b.latency.p50_seconds || Infinity));
 
@@ -92,7 +92,7 @@ function showBackends(win, pool) {
       [count(b.hashed), b.hashed > b.limit ? "number breach" : "number"],
       [count(b.served), "number", unhashed(b)],
       ...win.max_imbalance ? [[count(b.served_limit), "number"]] : [],
-      [overShare(b).toFixed(2), marked("uneven", "one_key")],
+      [b.share > 0 ? overShare(b).toFixed(2) : "backup", marked("uneven", "one_key")],
       [limitText(b.limit, win), "number"],
       b.failed ? [`${count(b.failed)} (${percent(Number((b.failed / b.attempts).toPrecision(2)))})`, b.failed > 0.01 * b.attempts ? "number failed" : "number"] : tally(0),
       tally(statuses["1xx"] + statuses["2xx"] + statuses["3xx"]), tally(statuses["4xx"]), tally(statuses["5xx"]),

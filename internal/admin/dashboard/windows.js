@@ -15,7 +15,7 @@ export const fullest = win => win.backends.find(b => b.name === win.max_backend)
 export const tightest = win => win.backends.reduce((a, b) => b.hashed * a.limit > a.hashed * b.limit ? b : a);
 
 // bypassing counts the requests of a window or a backend that were not hashed.
-export const bypassing = ({ pinned, sticky }) => pinned + sticky;
+export const bypassing = ({ pinned, sticky, unhashed }) => pinned + sticky + unhashed;
 
 export const hasTraffic = win => win.requests > 0 && win.backends.length > 0;
 
