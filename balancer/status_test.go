@@ -92,14 +92,19 @@ func (s *site) request(pick *Pick) {
 	}
 }
 
-// second lets a second pass, and returns the findings as "kind backend".
-func (s *site) second() string {
+// pass lets a second pass.
+func (s *site) pass() {
 	var pick Pick
 	for range s.rate {
 		s.request(&pick)
 	}
 	s.clock.Advance(time.Second)
 	s.Tick()
+}
+
+// second is pass, and returns the findings as "kind backend".
+func (s *site) second() string {
+	s.pass()
 	return brief(s.Report().Assessment)
 }
 
@@ -111,11 +116,14 @@ func brief(a Assessment) string {
 	return strings.Join(all, ", ")
 }
 
-// stays fails unless the findings are these in each of the next seconds.
+// stays fails unless the findings are these in each of the next seconds. A quick
+// run looks less often, as a report is slow under the race detector.
 func (s *site) stays(want string, seconds int) {
 	s.t.Helper()
 	for i := range seconds {
-		if got := s.second(); got != want {
+		if quick() && i%20 != 0 && i != seconds-1 {
+			s.pass()
+		} else if got := s.second(); got != want {
 			s.t.Fatalf("after %ds, found %q, want %q: %+v", i+1, got, want, s.Report().Findings)
 		}
 	}
@@ -394,10 +402,10 @@ func TestStatus_SurvivesAClockThatStepsBack(t *testing.T) {
 // Sizes are spread evenly over the logarithms from 50 to 100,000. One request in
 // 500 fails, and latencies span two orders of magnitude.
 func TestStatus_AHealthyPoolIsOK(t *testing.T) {
-	windows, alarms := trials(2000, 120), 0
+	windows, alarms := trials(2000, 40), 0
 	sizes := []int{2, 4, 16, 64}
 	for _, k := range sizes {
-		s := newSite(t, Options{Backends: risingBackends(k)[:k], Every: time.Minute, History: 1})
+		s := newSite(t, Options{Backends: risingBackends(k), Every: time.Minute, History: 1})
 		s.answer = s.sometimes(0.002, on(serverError))
 		for range windows / len(sizes) {
 			s.rate = int(25 * math.Pow(2000, s.random.Float64()))

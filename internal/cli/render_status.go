@@ -60,7 +60,7 @@ func renderStatus(w io.Writer, pools map[string]balancer.Assessment, caveat stri
 		renderField(w, "", fmt.Sprintf("and %d more, none worse; --json has them all", more))
 	case len(findings) > 0:
 	case len(notOK(pools)) > 0:
-		renderField(w, "UNKNOWN", "An older release of kwise reports no status. The verdict below judges only the hash.")
+		renderField(w, "UNKNOWN", "An older release of kwise reports no status. Its verdict judges only the hash.")
 	case caveat != "":
 		renderField(w, "OK", "No problem seen, but "+caveat+".")
 	default:
