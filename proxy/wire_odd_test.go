@@ -243,3 +243,16 @@ func TestWire_PlainHTTPOnATLSPortIsToldSo(t *testing.T) {
 		equal(t, "backend connections", rig.backend.accepted.Load(), 0)
 	})
 }
+
+func TestWire_UntidyPathsAreReadAlikeInEveryVersion(t *testing.T) {
+	onPaths(t, allPaths, func(t *testing.T, p path) {
+		rig := newHTTPRig(t, p, func(w http.ResponseWriter, r *http.Request) { flush(w, r.RequestURI) }, func(o *proxy.Options) {
+			o.Routes[0].PathPrefix = "/repo"
+		})
+		for target, want := range map[string]string{"/repo/./Packages": "/repo/./Packages", "/a/../repo/b": "/repo/b"} {
+			_, body := rig.fetch(rig.request("GET", target, nil), 200)
+			equal(t, "what the backend gets for "+target, body, want)
+		}
+		rig.fetch(rig.request("GET", "/repo/../a", nil), 400)
+	})
+}

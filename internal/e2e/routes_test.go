@@ -65,6 +65,7 @@ func (p page) outcome() string {
 // stands for its address.
 func serveMirror(t *testing.T, name string) string {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Powered-By", name)
 		if to := r.URL.Query().Get("to"); to != "" {
 			w.Header().Set("Location", strings.ReplaceAll(to, "SELF", fmt.Sprint(r.Context().Value(http.LocalAddrContextKey))))
 			w.WriteHeader(http.StatusSeeOther)

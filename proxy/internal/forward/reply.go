@@ -64,7 +64,8 @@ func (x *Exchange) sendError() {
 func (x *Exchange) sendReply(answer *reply) {
 	now := time.Now()
 	head := http1.Response{Status: answer.status, Reason: []byte(http.StatusText(answer.status))}
-	head.Fields = append(answer.fields, http1.NewField("Date", now.UTC().Format(http.TimeFormat)))
+	head.Fields = answer.fields
+	head.Fields = append(head.Fields, http1.NewField("Date", now.UTC().Format(http.TimeFormat)))
 	if answer.rules != nil {
 		head.Fields = answer.rules.Apply(head.Fields, &x.origin)
 	}
