@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"runtime"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -47,7 +49,6 @@ func BenchmarkRoute(b *testing.B) {
 
 	for name, keys := range map[string]func(uint64) uint64{"distinct": distinct, "zipf": skewed, "one-key": func(uint64) uint64 { return 1 }} {
 		b.Run(name, func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen}, keys) })
-		b.Run(name+"/max-imbalance", func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen, MaxImbalance: 1.05}, keys) })
 	}
 	for name, o := range map[string]Options{
 		"weighted":  {Backends: risingBackends(16)},
@@ -60,6 +61,46 @@ func BenchmarkRoute(b *testing.B) {
 	}
 	for _, family := range hashfam.Names() {
 		b.Run("zipf/"+family, func(b *testing.B) { benchmarkRoute(b, Options{Backends: sixteen, Family: family}, skewed) })
+	}
+}
+
+// BenchmarkMaxImbalance reports what the limit adds to a request, on each of
+// GOMAXPROCS cores. Pools with and without it take turns, so that drift in
+// the machine's speed falls on both, and the quickest turn of each counts.
+func BenchmarkMaxImbalance(b *testing.B) {
+	const n = 50_000
+	for _, src := range []source{
+		{"distinct", func(testing.TB) [][]byte { return sequential(n) }},
+		{"zipf", func(testing.TB) [][]byte { return testkit.Zipf(1, n, 100_000, 1) }},
+		{"one-key", func(testing.TB) [][]byte { return slices.Repeat(sequential(1), n) }},
+		shop, blog,
+	} {
+		for _, k := range []int{8, 16, 64} {
+			b.Run(fmt.Sprint(src.name, "/", k), func(b *testing.B) {
+				keys := src.load(b)
+				turn := func(limit float64) float64 {
+					p, _ := newPool(b, Options{Backends: equalBackends(k), MaxImbalance: limit})
+					var cores sync.WaitGroup
+					start := time.Now()
+					for range runtime.GOMAXPROCS(0) {
+						cores.Go(func() {
+							var pick Pick
+							for _, key := range keys {
+								route(p, &pick, key, t0)
+							}
+						})
+					}
+					cores.Wait()
+					return float64(time.Since(start)) / float64(len(keys))
+				}
+				var with, without []float64
+				for b.Loop() {
+					with, without = append(with, turn(1.05)), append(without, turn(0))
+				}
+				b.ReportMetric(slices.Min(with)-slices.Min(without), "extra-ns/request")
+				b.ReportMetric(0, "ns/op")
+			})
+		}
 	}
 }
 
