@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/url"
+	"path/filepath"
 	"strings"
 
 	"kwise/balancer"
@@ -40,8 +41,14 @@ func decodePool(e entry, p *proxy.Pool) {
 
 	problems := len(e.src.problems)
 	found := e.mapping(keys{
-		"backends":        list(&p.Backends, backend),
-		"discovery":       discovery(&p.Discovery),
+		"backends":  list(&p.Backends, backend),
+		"discovery": discovery(&p.Discovery),
+		"resolve": section(&p.Resolve, keys{
+			"resolver": str(&p.Resolve.Resolver),
+			"interval": positive(&p.Resolve.Interval, parseDuration),
+			"timeout":  positive(&p.Resolve.Timeout, parseDuration),
+		}),
+		"keyless":         choice(&b.Keyless, named(balancer.Random, balancer.RoundRobin, balancer.LeastRequests)),
 		"key":             nonEmptyList(&p.Keys, keySource),
 		"protocol":        choice(&p.Protocol, named(proxy.HTTP1, proxy.HTTP2)),
 		"tls":             backendTLS(&p.TLS),
@@ -71,17 +78,23 @@ func decodePool(e entry, p *proxy.Pool) {
 			"history":      positive(&b.History, parseInt),
 			"uneven_above": positive(&b.UnevenAbove, parseNumber),
 		}),
+		"queue": section(b, keys{
+			"size":    positiveOrOff(&b.QueueSize, parseInt, -1),
+			"timeout": positive(&b.QueueTimeout, parseDuration),
+		}),
 		"retry": section(&p.Retry, keys{
 			"attempts": positive(&p.Retry.Attempts, parseInt),
 			"budget":   positive(&p.Retry.Budget, parseNumber),
+			"statuses": statuses(&p.Retry.Statuses),
 		}),
 		"connections": section(&p.Connections, keys{
 			"connect_timeout": positive(&p.Connections.ConnectTimeout, parseDuration),
 			"idle_timeout":    positive(&p.Connections.IdleTimeout, parseDuration),
 			"max_idle":        positive(&p.Connections.MaxIdle, parseInt),
+			"max_age":         positiveOrOff(&p.Connections.MaxAge, parseDuration, 0),
 		}),
 	})
-	// Three sections share these options, so their place is the pool's.
+	// Several sections share these options, so their place is the pool's.
 	mark(e.value, b)
 	if v, ok := found["pins"]; ok && len(e.src.problems) == problems {
 		decodePins(v, p)
@@ -117,10 +130,12 @@ func backend(b *proxy.Backend) decoder {
 		}
 		problems := len(v.src.problems)
 		found := v.mapping(keys{
-			"name":    str(&b.Name),
-			"url":     address,
-			"address": address,
-			"weight":  positive(&b.Weight, parseNumber),
+			"name":         str(&b.Name),
+			"url":          address,
+			"address":      address,
+			"weight":       positive(&b.Weight, parseNumber),
+			"backup":       boolean(&b.Backup),
+			"max_requests": positiveOrOff(&b.MaxRequests, parseInt, 0),
 		})
 		if len(v.src.problems) == problems && hasAny(found, "url") == hasAny(found, "address") {
 			v.fail("give either url or address")
@@ -128,9 +143,16 @@ func backend(b *proxy.Backend) decoder {
 	}
 }
 
-// parseBackend reads host:port, or a URL that has no more than that and a
-// scheme.
+// parseBackend reads host:port, a URL that has no more than that and a scheme, or
+// the path of a Unix socket.
 func parseBackend(s string) (address string, tls bool, err error) {
+	// With a number after it, unix is a host like any other.
+	if path, ok := strings.CutPrefix(s, "unix:"); ok && strings.Trim(path, "0123456789") != "" {
+		if path = strings.TrimPrefix(path, "//"); !filepath.IsAbs(path) && !strings.HasPrefix(path, "@") {
+			return "", false, errors.New("needs a socket's whole path, as in unix:/run/app.sock")
+		}
+		return "unix:" + path, false, nil
+	}
 	if strings.Contains(s, "@") {
 		return "", false, errors.New("must not hold credentials; set an Authorization header on the route")
 	}
@@ -168,13 +190,14 @@ func backendTLS(t *proxy.BackendTLS) decoder {
 
 func discovery(d *proxy.Discovery) decoder {
 	return section(d, keys{
-		"name":     str(&d.Name),
-		"type":     choice(&d.Type, named(proxy.RecordIP, proxy.RecordA, proxy.RecordAAAA, proxy.RecordSRV)),
-		"port":     scalar(&d.Port, above(parseInt, "must be from 1 to 65535")),
-		"tls":      boolean(&d.TLS),
-		"resolver": str(&d.Resolver),
-		"interval": positive(&d.Interval, parseDuration),
-		"timeout":  positive(&d.Timeout, parseDuration),
+		"name":         str(&d.Name),
+		"type":         choice(&d.Type, named(proxy.RecordIP, proxy.RecordA, proxy.RecordAAAA, proxy.RecordSRV)),
+		"port":         scalar(&d.Port, above(parseInt, "must be from 1 to 65535")),
+		"tls":          boolean(&d.TLS),
+		"resolver":     str(&d.Resolver),
+		"interval":     positive(&d.Interval, parseDuration),
+		"timeout":      positive(&d.Timeout, parseDuration),
+		"max_requests": positiveOrOff(&d.MaxRequests, parseInt, 0),
 	}, "name")
 }
 
@@ -182,27 +205,32 @@ func health(h *proxy.Health) decoder {
 	return func(v value) {
 		mark(v, h)
 		found := v.mapping(keys{
-			"probe": choice(&h.Probe, map[string]proxy.Probe{"off": proxy.NoProbe, "tcp": proxy.ProbeTCP, "http": proxy.ProbeHTTP}),
-			"path":  str(&h.Path),
-			"host":  str(&h.Host),
-			"statuses": nonEmptyList(&h.Statuses, func(status *int) decoder {
-				return scalar(status, parseInt)
-			}),
-			"interval":    positive(&h.Interval, parseDuration),
-			"timeout":     positive(&h.Timeout, parseDuration),
-			"rise":        positive(&h.Rise, parseInt),
-			"fall":        positive(&h.Fall, parseInt),
-			"eject_after": positiveOrOff(&h.EjectAfter, parseInt, -1),
-			"eject_for":   positive(&h.EjectFor, parseDuration),
-			"max_ejected": positive(&h.MaxEjected, parseNumber),
+			"probe":          choice(&h.Probe, map[string]proxy.Probe{"off": proxy.NoProbe, "tcp": proxy.ProbeTCP, "http": proxy.ProbeHTTP}),
+			"path":           str(&h.Path),
+			"host":           str(&h.Host),
+			"statuses":       statuses(&h.Statuses),
+			"port":           scalar(&h.Port, above(parseInt, "must be from 1 to 65535")),
+			"tls":            boolean(&h.TLS),
+			"interval":       positive(&h.Interval, parseDuration),
+			"timeout":        positive(&h.Timeout, parseDuration),
+			"rise":           positive(&h.Rise, parseInt),
+			"fall":           positive(&h.Fall, parseInt),
+			"eject_after":    positiveOrOff(&h.EjectAfter, parseInt, -1),
+			"eject_for":      positive(&h.EjectFor, parseDuration),
+			"max_ejected":    positive(&h.MaxEjected, parseNumber),
+			"eject_statuses": statuses(&h.EjectStatuses),
 		})
 		// Whoever describes a probe expects it to run.
 		switch {
 		case hasAny(found, "probe"):
 		case hasAny(found, "path", "host", "statuses"):
 			h.Probe = proxy.ProbeHTTP
-		case hasAny(found, "interval", "timeout", "rise", "fall"):
+		case hasAny(found, "port", "interval", "timeout", "rise", "fall"):
 			h.Probe = proxy.ProbeTCP
 		}
 	}
+}
+
+func statuses(dst *[]int) decoder {
+	return nonEmptyList(dst, func(status *int) decoder { return scalar(status, parseInt) })
 }

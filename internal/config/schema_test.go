@@ -101,7 +101,7 @@ func TestSchemaAndLoaderKnowTheSameKeys(t *testing.T) {
 
 // beyondSchema matches the keys whose text only the loader can judge, since it
 // names a file or a pool or has a grammar of its own.
-var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|access_log\.path)$`)
+var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|\.backup|health\.tls|access_log\.path)$`)
 
 // The loader alone knows the range of a duration, or of a size with a unit, so
 // the samples of those are within every range.
