@@ -95,3 +95,22 @@ groups:
         annotations:
           summary: DNS lookups for pool {{ $labels.pool }} on {{ $labels.instance }} fail or come back empty.
           description: The last good set of backends is still in use.
+
+      # The notice is shorter for a short life, which is renewed with a third left.
+      - alert: KwiseCertificateExpiring
+        expr: >-
+          kwise_certificate_expiry_timestamp_seconds - time() <
+          clamp_max((kwise_certificate_expiry_timestamp_seconds - kwise_certificate_start_timestamp_seconds) / 4, 14 * 86400)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate {{ $labels.certificate }} on {{ $labels.instance }} expires in {{ $value | humanizeDuration }}.
+          description: Replace its files, or see in the log why ACME does not renew it.
+
+      - alert: KwiseCertificateFailing
+        expr: kwise_certificate_last_update_successful == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate {{ $labels.certificate }} on {{ $labels.instance }} cannot be reread, obtained or renewed.
+          description: The previous one, if there is one, is still in use. "kwise stats" gives the cause.

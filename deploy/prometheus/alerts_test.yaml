@@ -185,3 +185,28 @@ tests:
             exp_annotations:
               summary: DNS lookups for pool web on a fail or come back empty.
               description: The last good set of backends is still in use.
+
+  - name: a certificate fires near its end, but not a short one that is about to be renewed
+    interval: 1m
+    input_series:
+      - {series: 'kwise_certificate_start_timestamp_seconds{instance="a",certificate="long"}', values: -6912000+0x20}
+      - {series: 'kwise_certificate_expiry_timestamp_seconds{instance="a",certificate="long"}', values: 864600+0x20}
+      - {series: 'kwise_certificate_start_timestamp_seconds{instance="a",certificate="short"}', values: -345600+0x20}
+      - {series: 'kwise_certificate_expiry_timestamp_seconds{instance="a",certificate="short"}', values: 172800+0x20}
+      - {series: 'kwise_certificate_last_update_successful{instance="a",certificate="long"}', values: 0x20}
+      - {series: 'kwise_certificate_last_update_successful{instance="a",certificate="short"}', values: 1x10 0x9}
+    alert_rule_test:
+      - alertname: KwiseCertificateExpiring
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, certificate: long}
+            exp_annotations:
+              summary: The certificate long on a expires in 10d 0h 0m 0s.
+              description: Replace its files, or see in the log why ACME does not renew it.
+      - alertname: KwiseCertificateFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, certificate: long}
+            exp_annotations:
+              summary: The certificate long on a cannot be reread, obtained or renewed.
+              description: The previous one, if there is one, is still in use. "kwise stats" gives the cause.

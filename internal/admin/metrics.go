@@ -54,6 +54,7 @@ func (c *collector) Collect(ch chan<- prometheus.Metric) {
 	out := series{ch: ch, descs: map[string]*prometheus.Desc{}}
 	counters := c.server.opts.Proxy.Counters()
 	c.collectProcess(out, counters)
+	collectCertificates(out, c.server.opts.Proxy.Certificates())
 
 	for _, pool := range c.server.opts.Proxy.Pools() {
 		name, report := pool.Name(), pool.Report()
@@ -86,6 +87,21 @@ func (c *collector) collectProcess(out series, counters proxy.Counters) {
 	out.counter("access_log_dropped_lines_total", "Access log lines dropped because the writer fell behind.", counters.AccessLogDropped)
 	out.counter("event_log_dropped_lines_total", "Events dropped because standard error fell behind.", opts.EventsDropped())
 	out.counters("refused_requests_total", "Requests refused before they reached a pool.", "reason", counters.Refused)
+}
+
+func collectCertificates(out series, certificates []proxy.Certificate) {
+	for _, c := range certificates {
+		source := "file"
+		if c.ACME {
+			source = "acme"
+		}
+		out := out.with("certificate", c.Name).with("source", source)
+		out.flag("certificate_last_update_successful", "0 while the certificate cannot be reread, obtained or renewed.", c.Problem == nil)
+		if !c.NotAfter.IsZero() {
+			out.instant("certificate_start_timestamp_seconds", "When the certificate in use became valid.", c.NotBefore)
+			out.instant("certificate_expiry_timestamp_seconds", "When the certificate in use expires.", c.NotAfter)
+		}
+	}
 }
 
 func collectTraffic(out series, c proxy.PoolCounters) {

@@ -32,6 +32,9 @@ func TestACME_IssuesServesAndKeepsCertificates(t *testing.T) {
 	k.reload(k.saved())
 	site, www := k.awaitCertificate(ca.roots, "site.test", nil), k.awaitCertificate(ca.roots, "www.site.test", nil)
 	k.awaitNoFinding(proxy.KindCertificateFailing)
+	if got := k.metric(`kwise_certificate_expiry_timestamp_seconds{certificate="site.test",source="acme"}`); got != int(site.NotAfter.Unix()) {
+		t.Errorf("got expiry %d, want %v", got, site.NotAfter)
+	}
 	k.AwaitLog(2, "certificate obtained")
 
 	k.reload(k.saved())
@@ -123,4 +126,7 @@ func TestACME_ExplainsARefusalAndWaits(t *testing.T) {
 	k := run(t, ca.config(startBackends(t, 1), "state_dir: "+t.TempDir(), false, "site.test"))
 	k.awaitSeverity(proxy.KindCertificateFailing, balancer.StatusCritical, "Failed to connect")
 	k.AwaitLog(1, "retry_in=5m0s")
+	if got := k.metric(`kwise_certificate_last_update_successful{certificate="site.test",source="acme"}`); got != 0 {
+		t.Errorf("got a last update of %d, want 0", got)
+	}
 }

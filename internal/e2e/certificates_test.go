@@ -102,6 +102,7 @@ func TestCertificateFiles_FollowASecretPastBadUpdates(t *testing.T) {
 	first, second := ca.Issue(t, "site.test"), ca.Issue(t, "site.test")
 	projectPair(t, volume, first)
 	k := runOnVolume(t, volume)
+	healthy := fmt.Sprintf(`kwise_certificate_last_update_successful{certificate="%s/tls.crt",source="file"}`, volume)
 
 	expired, issuer := ca.IssueExpired(t, "site.test"), read(t, ca.File)
 	for cause, files := range map[string][2]string{
@@ -111,7 +112,7 @@ func TestCertificateFiles_FollowASecretPastBadUpdates(t *testing.T) {
 	} {
 		project(t, volume, map[string]string{"tls.crt": files[0], "tls.key": files[1]})
 		k.awaitSeverity(proxy.KindCertificateFailing, balancer.StatusWarning, cause)
-		if got, err := k.askSecurely(ca.Roots, "site.test"); err != nil || !got.Equal(first.TLS.Leaf) {
+		if got, err := k.askSecurely(ca.Roots, "site.test"); err != nil || !got.Equal(first.TLS.Leaf) || k.metric(healthy) != 0 {
 			t.Fatalf("after a file that %s: the old certificate is gone, or the metric is silent: %v", cause, err)
 		}
 	}
@@ -121,7 +122,7 @@ func TestCertificateFiles_FollowASecretPastBadUpdates(t *testing.T) {
 		t.Error("got neither certificate")
 	}
 	k.awaitNoFinding(proxy.KindCertificateFailing)
-	if strings.Contains(k.Log(), "reloaded") {
+	if k.metric(healthy) != 1 || strings.Contains(k.Log(), "reloaded") {
 		t.Error("the metric still complains, or the config was reloaded")
 	}
 }
@@ -142,6 +143,9 @@ func TestCertificateFiles_ShowTheirExpiryAndAreRewrittenInPlace(t *testing.T) {
 	write(renewed)
 	k.awaitCertificate(ca.Roots, "site.test", nil)
 	k.awaitNoFinding(proxy.KindCertificateExpiring)
+	if got := k.metric(fmt.Sprintf(`kwise_certificate_expiry_timestamp_seconds{certificate="%s/tls.crt",source="file"}`, volume)); got != int(renewed.TLS.Leaf.NotAfter.Unix()) {
+		t.Errorf("got expiry %d, want %v", got, renewed.TLS.Leaf.NotAfter)
+	}
 }
 
 func TestCertificateFiles_ForBackendsAreRereadToo(t *testing.T) {

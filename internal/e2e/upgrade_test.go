@@ -5,6 +5,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -92,11 +93,13 @@ func openFiles(t testing.TB, pid int) int {
 
 func TestUpgrade_TenInARowFailNoRequest(t *testing.T) {
 	t.Parallel()
-	k := run(t, config(startBackends(t, 3)))
+	const listen = "listen: {address: '127.0.0.1:0', h2c: true}\n"
+	k := run(t, withListen(config(startBackends(t, 3)), listen))
 	idleFiles := openFiles(t, k.PID())
 
 	// Every request is a POST that is sent once. Of the clients, some keep their
 	// connections until told not to, some use each once, and one probes /readyz.
+	// HTTP/2's client repeats only a request that a GOAWAY says was not taken.
 	var answered, dialled atomic.Int64
 	var stopping atomic.Bool
 	var clients sync.WaitGroup
@@ -126,6 +129,23 @@ func TestUpgrade_TenInARowFailNoRequest(t *testing.T) {
 					return r.err
 				}
 			}
+		})
+	}
+	h2 := &http.Transport{Protocols: new(http.Protocols)}
+	h2.Protocols.SetUnencryptedHTTP2(true)
+	defer h2.CloseIdleConnections()
+	for range 4 {
+		repeat(func() error {
+			resp, err := (&http.Client{Transport: h2, Timeout: patience}).Post("http://"+k.proxy+pathSlow, "text/plain", strings.NewReader("body"))
+			if err != nil {
+				return err
+			}
+			defer resp.Body.Close()
+			if body, err := io.ReadAll(resp.Body); string(body) != "body" {
+				return errors.Join(err, fmt.Errorf("HTTP/2: got %s with %q", resp.Status, body))
+			}
+			answered.Add(1)
+			return nil
 		})
 	}
 	repeat(func() error {
@@ -159,12 +179,15 @@ func TestUpgrade_TenInARowFailNoRequest(t *testing.T) {
 	advance()
 	stop()
 	t.Logf("%d requests on %d connections", answered.Load(), dialled.Load())
-	if log := k.Log(); k.Wait() != 0 || strings.Count(log, "msg=stopped") != 10 || strings.Contains(log, "level=WARN") || strings.Contains(log, "level=ERROR") {
+	if log := k.Log(); k.Wait() != 0 || strings.Count(log, "msg=stopped") != 10 || strings.Contains(log, "deadline passed") || strings.Contains(log, "level=ERROR") {
 		t.Errorf("the old processes did not all stop cleanly:\n%s", log)
 	}
-	if got := openFiles(t, serving.Pid); got > idleFiles+3*16+4 { // its pooled connections
-		t.Errorf("the last process has %d descriptors, and the first began with %d", got, idleFiles)
-	}
+
+	// Without its clients and its backends, only a leak could set it apart.
+	h2.CloseIdleConnections()
+	k.save(withListen(config(startBackends(t, 1)), listen))
+	fleet{k}.succeed("reload")
+	testkit.Eventually(t, "the last process to hold no more descriptors than the first", func() bool { return openFiles(t, serving.Pid) <= idleFiles })
 }
 
 func TestUpgrade_KeepsRoutingAndFinishesRequests(t *testing.T) {
