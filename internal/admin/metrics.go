@@ -143,9 +143,7 @@ func collectPool(out series, r balancer.Report) {
 	out.with("family", r.Family).with("independence", strconv.Itoa(r.Independence)).with("placement", string(r.Placement)).
 		gauge("pool_info", "Always 1; the labels name the pool's hash.", 1)
 	out.gauge("pool_backends", "Backends in the pool, in any state.", float64(len(r.Backends)))
-	if slices.Contains(r.OutsideBounds, "max_requests") {
-		out.gauge("queued_requests", "Requests waiting for a backend to come under its max_requests.", float64(r.Queued))
-	}
+	out.gauge("queued_requests", "Requests waiting for a backend to come under its max_requests.", float64(r.Queued))
 	out.counters("diverted_requests_total", "Times a request was sent past its home backend.", "cause", r.DivertedTotal)
 	out.counters("reseeds_total", "Changes of seed.", "cause", r.ReseedsTotal)
 	for verdict, n := range r.WindowsTotal {
@@ -171,9 +169,7 @@ func collectPool(out series, r balancer.Report) {
 		out.counter("backend_served_requests_total", "Requests sent to the backend.", b.ServedTotal)
 		out.counter("backend_pinned_requests_total", "Requests whose key is pinned to the backend.", b.PinnedTotal)
 		out.counter("backend_sticky_requests_total", "Requests that followed their session to the backend.", b.StickyTotal)
-		if slices.Contains(r.OutsideBounds, "keyless") {
-			out.counter("backend_unhashed_requests_total", "Keyless requests that round robin or least requests gave the backend.", b.UnhashedTotal)
-		}
+		out.counter("backend_unhashed_requests_total", "Keyless requests that round robin or least requests gave the backend.", b.UnhashedTotal)
 		collectOutcomes(out, b.Totals)
 	}
 }
