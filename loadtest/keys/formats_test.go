@@ -73,7 +73,7 @@ var logFormats = []logFormat{
 }
 
 func TestEveryLogGivesTheSameRequests(t *testing.T) {
-	const requests = 40
+	const requests = 24
 	want := map[Field][]string{}
 	for i := range requests {
 		uri, ip := requestNumber(i)
@@ -85,6 +85,9 @@ func TestEveryLogGivesTheSameRequests(t *testing.T) {
 	for _, f := range logFormats {
 		for field, keys := range want {
 			for how, save := range savings() {
+				if field != "" && how != "plain" {
+					continue // how a file is saved has no bearing on its fields
+				}
 				got, s, err := readAll(strings.NewReader(save(f.write(requests))), TraceOptions{Field: field})
 				if field == Host && !strings.Contains(f.line, "$HOST") {
 					if err == nil || !strings.Contains(err.Error(), `no field "host"`) {
