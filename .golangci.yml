@@ -28,7 +28,16 @@ linters:
           list-mode: lax
           files: ["**/internal/config/**", "!$test"]
           deny: *module
-          allow: [kwise/internal/text, kwise/proxy$, kwise/balancer, kwise/stats, kwise/hashfam]
+          allow: [kwise/internal/disk, kwise/internal/state, kwise/internal/text, kwise/proxy$, kwise/balancer, kwise/stats, kwise/hashfam]
+        state:
+          list-mode: lax
+          files: ["**/internal/state/**", "!$test"]
+          deny: *module
+          allow: [kwise/internal/disk, kwise/internal/text, kwise/balancer]
+        handover:
+          list-mode: lax
+          files: ["**/internal/{handover,disk}/**", "!$test"]
+          deny: *module
         loadtest:
           list-mode: lax
           files: ["${base-path}/loadtest/**", "!$test"]
@@ -38,7 +47,7 @@ linters:
           list-mode: lax
           files: ["${base-path}/proxy/*.go", "!$test"]
           deny: *module
-          allow: [kwise/internal/text, kwise/proxy/internal, kwise/balancer, kwise/stats]
+          allow: [kwise/internal/disk, kwise/internal/text, kwise/proxy/internal, kwise/balancer, kwise/stats]
         front:
           list-mode: lax
           files: ["**/proxy/internal/front/**", "!$test"]
@@ -63,6 +72,11 @@ linters:
           list-mode: lax
           files: ["**/proxy/internal/discovery/**", "!$test"]
           deny: *module
+        certs:
+          list-mode: lax
+          files: ["**/proxy/internal/certs/**", "!$test"]
+          deny: *module
+          allow: [kwise/internal/disk, kwise/internal/text, kwise/proxy/internal/alarm]
         accesslog:
           list-mode: lax
           files: ["**/proxy/internal/accesslog/**", "!$test"]
@@ -93,7 +107,7 @@ linters:
           deny: *module
         new-room:
           list-mode: lax
-          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,upstream,route,discovery,accesslog,fault,http2,http1,sock,alarm}/**"]
+          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,upstream,route,discovery,certs,accesslog,fault,http2,http1,sock,alarm}/**"]
           deny: *module
         balancer:
           list-mode: lax
