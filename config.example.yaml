@@ -53,6 +53,7 @@ pools:
 
     # max_imbalance: 1.05         # move hot keys so that no backend serves more than this times its share
     # max_load_factor: 1.25       # the same for requests in flight, which spares a slow backend
+    # sticky: {cookie: kwise}     # keep each browser on one backend, through reseeds and restarts
     # pins: {tenant-42: big}      # keys that stay put; or the name of a CSV file
 
 # With several pools, routes choose among them.

@@ -38,6 +38,26 @@ func smallExchange(t testing.TB, head string) func() {
 
 var smallGet = request("GET /a/b?c=d", "X-Key: 0123456789abcdef", "User-Agent: test", "Accept: */*", "Cookie: a=b")
 
+func TestSticky_AllocatesNothing(t *testing.T) {
+	rig := newRawRig(t, direct, stickyCookie, func(o *proxy.Options) { o.AccessLog = proxy.AccessLog{} })
+	client, server := rig.open(smallGet)
+	server.message()
+	server.send(okWith(""))
+	cookie, answer, buf := cookieOf(client.message()), []byte(okWith("")), make([]byte, 4096)
+	for _, head := range []string{smallGet, request("GET /", "Cookie: "+cookie)} {
+		question := []byte(head)
+		equal(t, "allocations", testing.AllocsPerRun(1000, func() {
+			_, err1 := client.Write(question)
+			_, err2 := server.Conn.Read(buf)
+			_, err3 := server.Write(answer)
+			_, err4 := client.Conn.Read(buf)
+			if err1 != nil || err2 != nil || err3 != nil || err4 != nil {
+				t.Fatal(err1, err2, err3, err4)
+			}
+		}), 0)
+	}
+}
+
 func TestSmallRequest_AllocatesNothing(t *testing.T) {
 	for _, head := range []string{smallGet, request("POST /", "X-Key: k", lengthOf("body")) + "body"} {
 		equal(t, "allocations", testing.AllocsPerRun(2000, smallExchange(t, head)), 0)

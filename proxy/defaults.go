@@ -58,6 +58,7 @@ func (p Pool) withDefaults() Pool {
 			p.Keys[0].source = route.NoSource // or the rule would never apply
 		}
 	}
+	p.Sticky, p.Balancer.Sticky = p.Sticky.withDefaults(), p.Sticky.Cookie != ""
 	p.Protocol = cmp.Or(p.Protocol, HTTP1)
 
 	p.Discovery.Type = cmp.Or(p.Discovery.Type, RecordIP)

@@ -63,7 +63,7 @@ type KeyPair struct {
 // Pool is a set of backends and the way requests are spread over them.
 type Pool struct {
 	// Balancer holds the pool's name, hash, schedule and statistics settings.
-	// The Server fills in its Backends and Logger.
+	// The Server fills in its Sticky, Backends and Logger.
 	Balancer balancer.Options
 
 	// Backends and Discovery add up; at least one must be given.
@@ -77,6 +77,8 @@ type Pool struct {
 	// default is the client's address, or none if Balancer.Keyless is set to
 	// other than balancer.Random.
 	Keys []KeySource
+
+	Sticky Sticky
 
 	// Protocol is what the backends speak. The default is HTTP1.
 	Protocol Protocol

@@ -111,7 +111,7 @@ func (s *Server) newSnapshot(o Options, files loaded, pools []*upstream.Pool, ol
 	}
 	next := &snapshot{certs: files.certs, front: &front.Config{Listeners: files.listeners, Limits: front.Limits(o.Limits), Forward: config}}
 	for i, p := range o.Pools {
-		pool := &forward.Pool{Pool: pools[i], ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
+		pool := &forward.Pool{Pool: pools[i], Sticky: p.Sticky.compile(), ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
 		if before := old.pool(pool.Name()); before != nil {
 			pool.Tally = before.Tally
 		}

@@ -174,6 +174,7 @@ func (p Pool) check() *OptionError {
 		p.checkBalancer(),
 		each("Keys", p.Keys, maxKeySources, func(KeySource) *OptionError { return nil }),
 		require(len(p.Keys) < 2 || !slices.Contains(p.Keys[:len(p.Keys)-1], KeySource{route.NoSource}), "none must come last").in("Keys"),
+		p.Sticky.check().in("Sticky"),
 		oneOf("Protocol", p.Protocol, HTTP1, HTTP2),
 		require(p.TLS == BackendTLS{} || p.Discovery.TLS || p.Health.TLS || slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.TLS }),
 			"has no effect, as no backend of the pool is reached over TLS").in("TLS"),

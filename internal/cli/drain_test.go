@@ -7,6 +7,7 @@ import (
 
 	"kwise/balancer"
 	"kwise/internal/testkit"
+	"kwise/proxy"
 )
 
 // holdRequest starts a request that lasts until a.release is closed, and returns
@@ -63,4 +64,17 @@ func TestDrainWarnsOfAnEmptyPool(t *testing.T) {
 	a.web().SetHealthy("a", false)
 	a.web().SetHealthy("b", false)
 	expectCommand(t, "drain c --admin "+a.address, 0, "no backend up")
+}
+
+func TestDrainOfAStickyPoolWaitsForSilence(t *testing.T) {
+	a := startAdminTarget(t, "", func(p *proxy.Pool) { p.Sticky.Cookie = "kw" })
+	drain := "drain c --admin " + a.address
+	expectCommand(t, drain+" --idle 1h --timeout 1s", 1, "gave up waiting for the sessions of c to be silent for 1h", "--force")
+	for flags, keeps := range map[string]bool{" --idle 100ms": true, " --force": false} {
+		if got := commandJSON[map[string][]drainResult](t, drain+flags, 0)["replicas"][0]; got.KeepsSessions != keeps || got.IdleSeconds < 0.1 {
+			t.Errorf("%s: got %+v", flags, got.Drain)
+		}
+	}
+	expectCommand(t, drain+" --force --undo", 1, "--force cannot be combined with --undo")
+	expectCommand(t, drain+" --force --idle 1s", 1, "--idle cannot be combined with --force")
 }

@@ -50,6 +50,7 @@ func decodePool(e entry, p *proxy.Pool) {
 		}),
 		"keyless":         choice(&b.Keyless, named(balancer.Random, balancer.RoundRobin, balancer.LeastRequests)),
 		"key":             nonEmptyList(&p.Keys, keySource),
+		"sticky":          sticky(&p.Sticky),
 		"protocol":        choice(&p.Protocol, named(proxy.HTTP1, proxy.HTTP2)),
 		"tls":             backendTLS(&p.TLS),
 		"health":          health(&p.Health),

@@ -60,6 +60,7 @@ var companions = map[string]object{
 	"listen.tls.certificates": {"cert_file": "site.crt", "key_file": "site.key"},
 	"pools.*":                 {"backends": "https://a:1"},
 	"pools.*.backends":        {"url": "a:1"},
+	"pools.*.sticky":          {"cookie": "kw"},
 	"pools.*.discovery":       {"name": "a", "port": 1},
 	"routes":                  {"pool": "web", "path_prefix": "/a", "strip_prefix": true},
 	"routes.redirect":         {"to": "/b"},
@@ -101,7 +102,7 @@ func TestSchemaAndLoaderKnowTheSameKeys(t *testing.T) {
 
 // beyondSchema matches the keys whose text only the loader can judge, since it
 // names a file or a pool or has a grammar of its own.
-var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|\.backup|health\.tls|access_log\.path)$`)
+var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|sticky\.(cookie|path|domain)|\.backup|health\.tls|access_log\.path)$`)
 
 // The loader alone knows the range of a duration, or of a size with a unit, so
 // the samples of those are within every range.

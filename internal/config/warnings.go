@@ -56,6 +56,7 @@ func (s *source) review(top value, o *proxy.Options) {
 	for _, route := range top.below("routes").items() {
 		s.reviewRoute(route)
 	}
+	s.reviewSticky(o.Pools)
 	for i := range o.Pools {
 		p := &o.Pools[i]
 		s.reviewKeys(p, len(o.TrustedProxies) > 0)
@@ -103,17 +104,15 @@ func (s *source) reviewKeys(p *proxy.Pool, trustsProxies bool) {
 				"so remove one, or put those that can be absent first", name, earlier[always])
 		case slices.Contains(earlier, key):
 			s.warn(at, "%s is never used, as it is listed twice. Remove one", name)
-		case name == "ip" && cookie >= 0:
+		case name == "ip" && cookie >= 0 && p.Sticky.Cookie == "":
 			s.warn(at, "a client's first request has no cookie and goes by ip, and the next go by %s, mostly to another backend: "+
-				"a session that the first one opened is lost. %s", earlier[cookie], stickyRemedy)
+				"a session that the first one opened is lost. To keep sessions, add sticky: {cookie: kwise}", earlier[cookie])
 		case !trustsProxies && key.NeedsTrust():
 			s.warn(at, "%s is never used, since it is believed only from trusted_proxies, and there are none. "+
 				"List the proxies in front of kwise there, and use key: ip for the client's address", name)
 		}
 	}
 }
-
-const stickyRemedy = "To keep sessions, use key: ip alone"
 
 func (s *source) reviewFactors(p *proxy.Pool) {
 	var total, least float64

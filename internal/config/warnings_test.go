@@ -50,7 +50,7 @@ func TestWarningsGiveTheLineAndTheRemedy(t *testing.T) {
 		inPool + "key:\n    - path\n    - query:id":    `:6: .*query:id is never used.*has path`,
 		inPool + "key: [host, uri]":                    `:4: .*uri is never used`,
 		inPool + "key: ['header:X-A', 'header:x-a']":   `:4: .*listed twice`,
-		inPool + "key: ['cookie:sid', ip]":             `:4: pools.web.key\[1\]: .*first request has no cookie.*STICKY`,
+		inPool + "key: ['cookie:sid', ip]":             `:4: pools.web.key\[1\]: .*first request has no cookie.*add sticky`,
 		inPool + "key: header:X-Forwarded-For":         `:4: .*only from trusted_proxies`,
 		inPool + "key: ['header:X-Real-IP', path]":     `:4: .*only from trusted_proxies`,
 		inPool + "max_load_factor: 125":                `:4: pools.web.max_load_factor: .*not a percentage: write 1.25$`,
@@ -68,7 +68,7 @@ func TestWarningsGiveTheLineAndTheRemedy(t *testing.T) {
 		inPool + "pins: {index.html: a:1}\n    key: uri":             `:4: .*start it with "/"`,
 		inPool + "pins: pins.csv":                                    `:4: pools.web.pins: pins.csv:3: no request can match this pin: .*never a network`,
 	} {
-		want = strings.NewReplacer("CLIENT", `template: \{X-[\w-]+: "\{client_ip\}"\}$`, "STICKY", "key: ip alone").Replace(want)
+		want = strings.NewReplacer("CLIENT", `template: \{X-[\w-]+: "\{client_ip\}"\}$`).Replace(want)
 		got, err := warningsOf(t, config, "key,backend\n10.0.0.1,a:1\n10.0.0.0/8,b:1\n")
 		if len(got) != 1 || !regexp.MustCompile(`^k\.yaml`+want).MatchString(got[0]) || strings.Contains(got[0], "hunter2") {
 			t.Errorf("%s\ngot  %q, %v\nwant %s", config, got, err, want)

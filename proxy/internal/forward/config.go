@@ -44,6 +44,7 @@ type Timeouts struct{ Response, Body, Tunnel time.Duration }
 type Pool struct {
 	*upstream.Pool
 	Keys     []route.Source
+	Sticky   *route.SessionCookie // nil without one
 	ShowKeys bool
 	Tally    *Tally
 }

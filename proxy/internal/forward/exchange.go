@@ -30,10 +30,11 @@ type Exchange struct {
 	// Request is for the front end to fill in before Begin.
 	Request http1.Request
 
-	resp   http1.Response
-	origin route.Origin
-	pick   balancer.Pick
-	logged loggedRequest // empty between requests
+	resp    http1.Response
+	origin  route.Origin
+	session route.Session
+	pick    balancer.Pick
+	logged  loggedRequest // empty between requests
 	progress
 }
 
@@ -94,7 +95,11 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	if x.timeouts = x.route.Timeouts; x.grpc {
 		x.followDeadline()
 	}
-	pool.Pick(&x.pick, x.key, x.start)
+	var session []byte
+	if pool.Sticky != nil {
+		session = x.session.Read(pool.Sticky, r, &x.origin, pool.Balancer().Honours)
+	}
+	pool.Pick(&x.pick, x.key, session, x.start)
 	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Mount)
 	x.fault = x.sendToNext(fault.NoBackend.Because(errNoBackend))
 }
@@ -238,7 +243,7 @@ func (x *Exchange) relayResponse() fault.Fault {
 	if x.route.Mount != nil {
 		x.origin.RestorePrefix(x.resp.Fields, x.route.Mount, &x.Request, x.backend.Address)
 	}
-	x.resp.Fields = x.route.ResponseRules.Apply(route.EndToEnd(x.resp.Fields), &x.origin)
+	x.resp.Fields = x.withSession(x.route.ResponseRules.Apply(route.EndToEnd(x.resp.Fields), &x.origin))
 	x.status, x.out = x.resp.Status, x.client.Respond(&x.resp, hasBody)
 	var end relayEnd
 	x.sent, end = relay(x.out, content, &x.route.ResponseRules, x.watch)
@@ -251,6 +256,15 @@ func (x *Exchange) relayResponse() fault.Fault {
 		return x.explain(fault.ClientClosed.Because(end.writeErr))
 	}
 	return fault.Fault{}
+}
+
+// withSession adds the pool's cookie to the fields of a backend's final response,
+// if one is due.
+func (x *Exchange) withSession(fields []http1.Field) []http1.Field {
+	if cookie := x.route.Pool.Sticky; cookie != nil {
+		return x.session.Answer(cookie, fields, x.pick.Token())
+	}
+	return fields
 }
 
 // account ends every request, even one that panicked: it gives the client our own

@@ -22,7 +22,7 @@ func (x *Exchange) tunnel() fault.Fault {
 	client, backend := x.Request.Tunnel, upstream.Tunnel(x.attempt)
 
 	client.Out.StatusLine(x.resp.Status, x.resp.Reason)
-	client.Out.Fields(fields)
+	client.Out.Fields(x.withSession(fields))
 	client.Out.EndHead(http1.UntilClose)
 	x.status = http.StatusSwitchingProtocols
 	x.countResponse(x.answered(http1.UntilClose))

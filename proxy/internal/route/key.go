@@ -85,7 +85,7 @@ func (o *Origin) Key(r *http1.Request, sources []Source) (key []byte) {
 		case fromHeader:
 			key = o.headerKey(r, source.name)
 		case fromCookie:
-			key = cookieValue(r.Fields, source.name)
+			key = findCookie(r.Fields, source.name, nil)
 		case fromQuery:
 			_, query := splitTarget(r.Target)
 			value, _ := nextParameter(query, source.name)
@@ -112,22 +112,6 @@ func (o *Origin) headerKey(r *http1.Request, name string) []byte {
 			return o.Client // the rest of the list is the client's to choose
 		default:
 			return f.Value
-		}
-	}
-	return nil
-}
-
-func cookieValue(fields []http1.Field, name string) []byte {
-	for i := range fields {
-		if !fields[i].Is("cookie") {
-			continue
-		}
-		for list := fields[i].Value; len(list) > 0; {
-			var pair []byte
-			pair, list = http1.NextItem(list, ';')
-			if cookie, value := http1.NextItem(pair, '='); string(cookie) == name {
-				return http1.TrimSpace(value)
-			}
 		}
 	}
 	return nil

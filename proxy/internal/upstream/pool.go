@@ -50,8 +50,8 @@ func (p *Pool) Name() string { return p.settings.Balancer.Name }
 func (p *Pool) Balancer() *balancer.Pool { return p.balancer }
 
 // Pick has the balancer place a request, which earns the pool its share of a retry.
-func (p *Pool) Pick(pick *balancer.Pick, key []byte, now time.Time) {
-	p.balancer.Pick(pick, key, now)
+func (p *Pool) Pick(pick *balancer.Pick, key, session []byte, now time.Time) {
+	p.balancer.Resume(pick, key, session, now)
 	p.budget.earn(p.settings.Retry.Budget)
 }
 
