@@ -21,10 +21,10 @@ func limited(k, limit int) []Backend {
 	return backends
 }
 
-// begin returns a pick for the key, and its backend's name or "" if it has none.
-func begin(p *Pool, key, token string) (*Pick, string) {
+// begin returns a pick for the key "k", and its backend's name or "" if it has none.
+func begin(p *Pool, token string) (*Pick, string) {
 	pick := new(Pick)
-	p.Resume(pick, []byte(key), []byte(token), t0)
+	p.Resume(pick, []byte("k"), []byte(token), t0)
 	if m, ok := pick.Next(); ok {
 		return pick, m.Name()
 	}
@@ -81,11 +81,11 @@ func TestMaxRequestsHoldsUnderAnyConcurrency(t *testing.T) {
 func TestFullBackendsDivertAndThenQueueInOrder(t *testing.T) {
 	p, _ := newPool(t, Options{Backends: limited(2, 1), QueueSize: 3, QueueTimeout: time.Hour})
 	order := p.Explain([]byte("k")).Order
-	first, home := begin(p, "k", "")
+	first, home := begin(p, "")
 	if !first.HasNext() {
 		t.Error("a retry would find nothing in an idle pool")
 	}
-	second, other := begin(p, "k", "")
+	second, other := begin(p, "")
 	if home != order[0] || other != order[1] || second.Diverted() != DivertedMaxRequests || first.HasNext() {
 		t.Fatalf("went to %s and to %s for %s, want %v", home, other, second.Diverted(), order)
 	}
@@ -93,10 +93,10 @@ func TestFullBackendsDivertAndThenQueueInOrder(t *testing.T) {
 	leaving, leave := context.WithCancel(t.Context())
 	var results []<-chan string
 	for _, ctx := range []context.Context{t.Context(), leaving, t.Context()} {
-		pick, _ := begin(p, "k", "")
+		pick, _ := begin(p, "")
 		results = append(results, enqueue(ctx, t, p, pick))
 	}
-	surplus, _ := begin(p, "k", "")
+	surplus, _ := begin(p, "")
 	if _, err := surplus.Wait(t.Context()); !errors.Is(err, ErrQueueFull) || p.Report().Queued != 3 {
 		t.Errorf("one too many got %v, with %d queued", err, p.Report().Queued)
 	}
@@ -113,7 +113,7 @@ func TestWaitersNoticeChanges(t *testing.T) {
 	o := Options{Backends: limited(2, 1), QueueTimeout: time.Hour}
 	p, _ := newPool(t, o)
 	p.SetHealthy("b0001", false)
-	begin(p, "k", "")
+	begin(p, "")
 	for _, step := range []struct {
 		change func()
 		want   string
@@ -122,7 +122,7 @@ func TestWaitersNoticeChanges(t *testing.T) {
 		{func() { o.Backends[0].MaxRequests = 2; reload(t, p, o) }, "b0000"},
 		{func() { p.SetHealthy("b0000", false); p.SetHealthy("b0001", false) }, ErrNoBackend.Error()},
 	} {
-		pick, _ := begin(p, "k", "")
+		pick, _ := begin(p, "")
 		result := enqueue(t.Context(), t, p, pick)
 		if step.change(); <-result != step.want {
 			t.Errorf("the wait did not end with %s", step.want)
@@ -132,8 +132,8 @@ func TestWaitersNoticeChanges(t *testing.T) {
 
 func TestASessionWaitsForItsOwnBackend(t *testing.T) {
 	p, _ := newPool(t, Options{Backends: limited(2, 1), Sticky: true, QueueTimeout: time.Hour})
-	first, home := begin(p, "k", "")
-	pick, name := begin(p, "k", first.Token())
+	first, home := begin(p, "")
+	pick, name := begin(p, first.Token())
 	if name != "" || !pick.Full() {
 		t.Fatalf("a session on a full backend went to %q", name)
 	}
@@ -145,9 +145,9 @@ func TestASessionWaitsForItsOwnBackend(t *testing.T) {
 
 func TestRefusalsAreAFinding(t *testing.T) {
 	p, _ := newPool(t, Options{Backends: limited(1, 1), QueueTimeout: time.Millisecond})
-	begin(p, "k", "")
+	begin(p, "")
 	for range 3 {
-		pick, _ := begin(p, "k", "")
+		pick, _ := begin(p, "")
 		if _, err := pick.Wait(t.Context()); !errors.Is(err, ErrQueueTimeout) {
 			t.Fatalf("the wait ended with %v", err)
 		}
