@@ -63,6 +63,11 @@ func renderWindow(w io.Writer, win stats.Window) {
 			renderCount(win.MaxLoad), top.Name, overMean(top), renderCount(top.Expected)))
 	}
 	renderServedLimit(w, win)
+	if win.Requests == 0 && win.Unhashed > 0 {
+		renderDiversions(w, win.Diverted)
+		renderField(w, "Verdict", win.Summary) // there is no bound to show
+		return
+	}
 	renderField(w, "Variance", fmt.Sprintf("%s observed, %s expected by chance (the spread of the loads)",
 		renderCount(win.Variance), renderCount(win.ExpectedVariance)))
 	renderDiversions(w, win.Diverted)

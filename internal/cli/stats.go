@@ -255,8 +255,11 @@ func describeSeed(seed balancer.Seed, now time.Time) string {
 }
 
 func describeHealth(backends []balancer.BackendReport) string {
-	var troubled []string
+	var troubled, backups []string
 	for _, b := range backends {
+		if b.Backup {
+			backups = append(backups, b.Name)
+		}
 		if b.State != balancer.StateUp {
 			troubled = append(troubled, fmt.Sprintf("%s is %s", b.Name, b.State))
 		}
@@ -264,6 +267,9 @@ func describeHealth(backends []balancer.BackendReport) string {
 	s := fmt.Sprintf("%d of %d up", len(backends)-len(troubled), len(backends))
 	if len(troubled) > 0 {
 		s += "; " + renderList(troubled)
+	}
+	if len(backups) > 0 {
+		s += "; as backup: " + renderList(backups)
 	}
 	return s
 }
