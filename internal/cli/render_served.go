@@ -58,8 +58,12 @@ func renderServedLimit(w io.Writer, win stats.Window) {
 		return
 	}
 	top := slices.MaxFunc(loads, func(a, b bar) int { return cmp.Compare(a.overMean(), b.overMean()) })
-	renderField(w, "Served", fmt.Sprintf("%s by %s, %.2f times its mean. max_imbalance: %v holds it to %s, with certainty",
-		renderCount(top.Served), top.Name, top.overMean(), win.MaxImbalance, renderCount(top.ServedLimit)))
+	sentence := fmt.Sprintf("%s by %s, %.2f times its mean. max_imbalance: %v holds it to %s",
+		renderCount(top.Served), top.Name, top.overMean(), win.MaxImbalance, renderCount(top.ServedLimit))
+	if top.Pinned+top.Sticky > 0 {
+		sentence += ", with its pinned and sticky requests, which are not moved"
+	}
+	renderField(w, "Served", sentence)
 }
 
 func renderSpread(w io.Writer, keys []stats.SpreadKey) {

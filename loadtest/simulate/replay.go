@@ -144,7 +144,9 @@ func (t *Traffic) replay(ctx context.Context, o balancer.Options, clients int) (
 
 	w := pool.Report().Current
 	for _, b := range w.Backends {
-		result.peakRatio = max(result.peakRatio, float64(b.Served)/(b.Share*float64(w.Requests+w.Pinned)))
+		if b.Share > 0 { // a backup has none
+			result.peakRatio = max(result.peakRatio, float64(b.Served)/(b.Share*float64(w.Requests+w.Pinned)))
+		}
 	}
 	result.extraMisses = float64(len(visits.further)) / float64(len(t.order))
 	return result, true

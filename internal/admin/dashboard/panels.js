@@ -135,7 +135,8 @@ function describeMoves(moves) {
 function showServedLimit(win) {
   for (const part of document.querySelectorAll("[data-limited]")) part.hidden = !win.max_imbalance;
   if (!win.max_imbalance) return;
-  const [top] = win.backends.toSorted((a, b) => b.served / b.share - a.served / a.share), keys = win.spread ?? [];
+  const fullness = b => b.share > 0 ? b.served / b.share : 0; // a backup has no share
+  const [top] = win.backends.toSorted((a, b) => fullness(b) - fullness(a)), keys = win.spread ?? [];
   setText(byId("guarantee"), top ? `Served load is certain: max_imbalance ${win.max_imbalance} holds ${printable(top.name)}, the fullest, ` +
     `to ${count(top.served_limit)}. It has served ${count(top.served)}.` : "");
   setText(byId("spread-note"), keys.length ? "The keys that max_imbalance moved most, and how many of their requests each backend got." : "No key was moved in this window.");
