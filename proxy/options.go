@@ -165,6 +165,7 @@ type Health struct {
 	Path     string        // of an HTTP probe; default "/"
 	Host     string        // of an HTTP probe; the default is the backend's address
 	Statuses []int         // that pass an HTTP probe; the default is 200 to 399
+	Service  string        // that a gRPC probe asks about; the default is the whole server
 	Interval time.Duration // between probes; default 2s
 	Timeout  time.Duration // for one probe; default 2s
 	Rise     int           // passes in a row that bring a backend back; default 2
@@ -197,6 +198,7 @@ const (
 	NoProbe   Probe = ""
 	ProbeTCP  Probe = "tcp"
 	ProbeHTTP Probe = "http"
+	ProbeGRPC Probe = "grpc" // gRPC's health checking protocol, over HTTP/2 in any pool
 )
 
 // Retry limits how often a failed request moves down its key's backend order.

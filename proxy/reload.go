@@ -99,6 +99,7 @@ func (s *Server) discoverFirst(old *snapshot, pools []upstream.Settings) []*upst
 		if p := old.pool(settings.Balancer.Name); p != nil {
 			before = p.Pool
 		}
+		settings.Jobs = upstream.Jobs{Scheduler: s.front.Scheduler, Recovered: s.events.Recovered}
 		change := upstream.NewChange(before, settings, s.events.Log, &s.background)
 		lookups.Go(change.Discover)
 		return change

@@ -94,7 +94,7 @@ func (p Pool) load(maxHeadBytes int, set *certs.Set) (upstream.Settings, *Option
 		},
 		TLS: config,
 		Health: upstream.Health{
-			Probe: upstream.Probe(h.Probe), Path: h.Path, Host: h.Host, Statuses: h.Statuses, Interval: h.Interval, Timeout: h.Timeout,
+			Probe: upstream.Probe(h.Probe), Path: h.Path, Host: h.Host, Service: h.Service, Statuses: h.Statuses, Interval: h.Interval, Timeout: h.Timeout,
 			Rise: h.Rise, Fall: h.Fall, EjectAfter: h.EjectAfter, EjectFor: h.EjectFor, MaxEjected: h.MaxEjected,
 			Port: h.Port, TLS: h.TLS, EjectStatuses: h.EjectStatuses,
 		},

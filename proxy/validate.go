@@ -278,7 +278,9 @@ func (r Resolve) check() *OptionError {
 func (h Health) check() *OptionError {
 	probe := &http1.Request{Method: []byte("GET"), Target: []byte(h.Path)}
 	return cmp.Or(
-		require(h.Probe == NoProbe || h.Probe == ProbeTCP || h.Probe == ProbeHTTP, "must be tcp or http, not %q", h.Probe).in("Probe"),
+		require(h.Probe == NoProbe || h.Probe == ProbeTCP || h.Probe == ProbeHTTP || h.Probe == ProbeGRPC, "must be tcp, http or grpc, not %q", h.Probe).in("Probe"),
+		require(h.Service == "" || h.Probe == ProbeGRPC, "is for a grpc probe").in("Service"),
+		require(len(h.Service) <= 1024, "is longer than 1024 bytes").in("Service"),
 		require(h.Path[0] == '/' && !route.Check(probe).Failed(), "%q is not a path", h.Path).in("Path"),
 		require(route.ValidHost([]byte(h.Host)), "%q is not a host", h.Host).in("Host"),
 		each("Statuses", h.Statuses, 400, func(status int) *OptionError {

@@ -206,9 +206,10 @@ func health(h *proxy.Health) decoder {
 	return func(v value) {
 		mark(v, h)
 		found := v.mapping(keys{
-			"probe":          choice(&h.Probe, map[string]proxy.Probe{"off": proxy.NoProbe, "tcp": proxy.ProbeTCP, "http": proxy.ProbeHTTP}),
+			"probe":          choice(&h.Probe, map[string]proxy.Probe{"off": proxy.NoProbe, "tcp": proxy.ProbeTCP, "http": proxy.ProbeHTTP, "grpc": proxy.ProbeGRPC}),
 			"path":           str(&h.Path),
 			"host":           str(&h.Host),
+			"service":        str(&h.Service),
 			"statuses":       statuses(&h.Statuses),
 			"port":           scalar(&h.Port, above(parseInt, "must be from 1 to 65535")),
 			"tls":            boolean(&h.TLS),
@@ -224,6 +225,8 @@ func health(h *proxy.Health) decoder {
 		// Whoever describes a probe expects it to run.
 		switch {
 		case hasAny(found, "probe"):
+		case hasAny(found, "service"):
+			h.Probe = proxy.ProbeGRPC
 		case hasAny(found, "path", "host", "statuses"):
 			h.Probe = proxy.ProbeHTTP
 		case hasAny(found, "port", "interval", "timeout", "rise", "fall"):

@@ -14,18 +14,47 @@ import (
 
 var errUnaskedFor = errors.New("101 to a request that asked for no upgrade")
 
-// send starts an attempt on x.backend, on a new connection if fresh is set.
-func (x *Exchange) send(fresh bool) fault.Fault {
-	if x.reused = false; !fresh {
+// via is the choice of connections for an attempt, from the widest to the surest.
+type via uint8
+
+const (
+	anyConn via = iota
+	newConn
+	ownConn // a new one that no other request shares
+)
+
+// resend sends the request to the same backend again for as long as f is only the
+// fault of a connection, which says nothing about the backend's health.
+func (x *Exchange) resend(f fault.Fault) fault.Fault {
+	for next := anyConn; f.Failed() && next <= ownConn; next++ {
+		switch {
+		case upstream.Refused(f) && x.bodyAtHand():
+			if next > anyConn {
+				next = ownConn // a backend that recycles its connections takes their first requests
+			}
+		case f.Reason == fault.BackendClosed && x.reused && x.Request.Replayable() && next <= newConn:
+			next = newConn // the backend may have closed it just as the request left
+		default:
+			return f
+		}
+		f = x.outcome(x.send(next))
+	}
+	return f
+}
+
+// send starts an attempt on x.backend.
+func (x *Exchange) send(choice via) fault.Fault {
+	x.sends++
+	if x.reused = false; choice == anyConn {
 		x.attempt = x.backend.Reuse(&x.Request)
 	}
 	connects := x.attempt == nil
 	switch {
 	case connects:
-		if err := x.connect(); err != nil {
+		if err := x.connect(choice == ownConn); err != nil {
 			return fault.ConnectFailed.Because(err)
 		}
-	case x.attempts == 1:
+	case x.sends == 1:
 		x.watch.allow(x.began, x.firstWait())
 	default:
 		x.watch.allow(time.Now(), x.firstWait())
@@ -46,7 +75,7 @@ func (x *Exchange) send(fresh bool) fault.Fault {
 // has read some of it.
 func (x *Exchange) startUpload(sink http1.Sink) {
 	if x.upload == nil {
-		x.upload = newUpload(&x.Request, x.route, x.timeouts.Response, false)
+		x.upload = newUpload(&x.Request, x.route, x.timeouts.Response, x.backend.MayRefuse(&x.Request))
 	} else {
 		x.client.ResumeReading()
 	}
@@ -55,12 +84,12 @@ func (x *Exchange) startUpload(sink http1.Sink) {
 
 // connect lets the connect timeout run out before the watchdog's, so that another
 // backend is tried.
-func (x *Exchange) connect() (err error) {
+func (x *Exchange) connect(alone bool) (err error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	x.watch.attach(abortFunc(cancel))
 	x.watch.allow(time.Now(), x.backend.ConnectTimeout()+x.timeouts.Response)
-	x.attempt, err = x.backend.Connect(ctx, &x.Request)
+	x.attempt, err = x.backend.Connect(ctx, &x.Request, alone)
 	return err
 }
 

@@ -60,8 +60,9 @@ type Outcome struct {
 	Status      int
 	End         time.Time
 	Failed      bool
-	Aborted     bool  // the response is incomplete, which the client must be shown
-	Interrupted bool  // the client has been told to stop reading and writing
-	BodyTaken   bool  // the request's body has been read to its end
-	Cause       error // of a failure
+	Aborted     bool          // the response is incomplete, which the client must be shown
+	Interrupted bool          // the client has been told to stop reading and writing
+	BodyTaken   bool          // the request's body has been read to its end
+	Stall       time.Duration // that the client may take over what has yet to be written
+	Cause       error         // of a failure
 }

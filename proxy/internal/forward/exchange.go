@@ -7,6 +7,7 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -54,6 +55,7 @@ type progress struct {
 
 	backend   *upstream.Backend
 	attempts  int
+	sends     int              // those on the same backend included
 	passed    int              // of them, on unreachable backends that stood before a backup, or that a limit kept in
 	exhausted bool             // no backend is left to try
 	attempt   upstream.Attempt // nil between attempts
@@ -104,8 +106,9 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	x.fault = x.sendToNext(fault.NoBackend.Because(errNoBackend))
 }
 
-// Park reports whether the exchange now waits for its backend's first bytes
-// without a goroutine; see sock.Conn.Park.
+// Park makes the system calls between Begin and Complete: it writes the request, and
+// reads what has come of the response. It reports whether the exchange now waits
+// for that without a goroutine; see sock.Conn.Park.
 func (x *Exchange) Park(resume *func()) bool {
 	return x.attempt != nil && !x.fault.Failed() && x.attempt.Park(resume)
 }
@@ -120,7 +123,7 @@ func (x *Exchange) Complete(spare *[]http1.Field) Outcome {
 
 	return Outcome{
 		Status: x.status, End: x.end, Failed: x.fault.Failed(), Cause: x.fault.Cause, Aborted: x.aborted,
-		Interrupted: x.watch.fault().Failed(), BodyTaken: x.bodyTaken(),
+		Interrupted: x.watch.fault().Failed(), BodyTaken: x.bodyTaken(), Stall: cmp.Or(x.timeouts.Body, replyTimeout),
 	}
 }
 
@@ -184,7 +187,7 @@ func (x *Exchange) sendToNext(last fault.Fault) fault.Fault {
 		x.logFault(last, "retrying on another backend")
 	}
 	x.backend = member.Target().(*upstream.Backend)
-	return x.send(false)
+	return x.send(anyConn)
 }
 
 // awaitFinal follows the attempt whose start ended in f, and any retries, until
@@ -192,12 +195,7 @@ func (x *Exchange) sendToNext(last fault.Fault) fault.Fault {
 // over a limit.
 func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 	for !x.exhausted {
-		f = x.outcome(f)
-		if f.Reason == fault.BackendClosed && x.reused && x.Request.Replayable() {
-			// The backend may have closed the idle connection just as the
-			// request left, which says nothing about its health.
-			f = x.outcome(x.send(true))
-		}
+		f = x.resend(x.outcome(f))
 		pool := x.route.Pool
 		if !f.Failed() {
 			if pool.Responded(x.backend, x.Request.Target, x.resp.Status); !pool.RetriesStatus(x.resp.Status) {

@@ -141,6 +141,12 @@ func (s *Server) Sockets() []*net.TCPListener {
 // connection open.
 func (s *Server) SetCloseGrace(d time.Duration) { s.grace.Store(int64(d)) }
 
+// Scheduler returns a function that has the workers run a job, for an HTTP/2
+// connection to a backend. It works at any time, even after Shutdown.
+func (s *Server) Scheduler() func(job func()) {
+	return s.workers[s.schedulers.Add(1)%uint64(len(s.workers))].schedule
+}
+
 // Counts returns the connections that are open now, those ever accepted, and the
 // failures to accept one.
 func (s *Server) Counts() (open int, accepted, acceptErrors uint64) {

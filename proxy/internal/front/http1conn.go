@@ -37,10 +37,13 @@ var (
 // http1Conn is a client connection that speaks HTTP/1. It is parked between
 // requests and while a backend thinks, and belongs to one worker otherwise.
 type http1Conn struct {
-	server *Server
-	conn   *connection
-	x      *http1Exchange // nil between requests
-	resume func()
+	server  *Server
+	conn    *connection
+	x       *http1Exchange // nil between requests
+	resume  func()
+	workers *workerPool
+	stage   stage
+	stall   time.Duration // that the client may take over the rest of its response
 
 	idleSince  time.Time // of the last response, or of the connection
 	headSince  time.Time // when the next head was first seen to be incomplete
@@ -74,8 +77,8 @@ func (s *Server) newHTTP1(conn *connection, stream sock.Stream, h2c bool) *http1
 	c.Init(stream)
 	c.caller.Init(c)
 	c.caller.Bind(&conn.peer, conn.serial)
-	workers := s.workers.of(conn)
-	c.resume = func() { workers.dispatch(c) }
+	c.workers = s.workers.of(conn)
+	c.resume = func() { c.workers.dispatch(c) }
 	stream.Conn.Deprioritize()
 	stream.Conn.OnHangup(c.caller.Hangup)
 	conn.onShutdown(stream.Conn.Nudge, c.caller.CutShort)
@@ -100,15 +103,20 @@ func (c *http1Conn) refuseAll(f fault.Fault) {
 func (c *http1Conn) run(w *worker) { w.client = c }
 
 // advance completes the exchange that has begun, if any, and then consumes and
-// returns the next request's head. Without one, it has parked, closed or handed
-// over the connection, which the caller must then leave alone.
+// returns the next request's head. Without one, it has yielded, parked, closed or
+// handed over the connection, which the caller must then leave alone.
 func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 	for reads := 0; ; reads++ {
 		if c.x != nil {
-			if c.x.Park(&c.resume) {
+			if !c.workers.awaitResponse(c, &c.x.Exchange, &c.stage, &c.resume) {
 				return nil
 			}
-			c.complete(spare)
+			if c.complete(spare); c.Out.Pending() && c.workers.yield(c) {
+				return nil
+			}
+		}
+		if c.Out.Pending() {
+			c.sendHeld()
 		}
 		if c.closing {
 			c.close()
@@ -128,6 +136,8 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 			c.In.Consume(len(c.In.Buffered()))
 			c.In.Release()
 			c.server.startHTTP2(c.conn, c.Stream)
+			return nil
+		case reads > 0 && c.workers.yield(c):
 			return nil
 		default:
 			c.In.Consume(len(head))
@@ -204,6 +214,7 @@ func (c *http1Conn) newExchange() {
 }
 
 func (c *http1Conn) begin(refusal fault.Fault) {
+	c.stage = begun
 	c.x.Begin(c.server.current.Load().Forward, &c.caller, refusal)
 }
 
@@ -217,7 +228,7 @@ func (c *http1Conn) refuse(f fault.Fault) {
 // complete ends the exchange, and decides what becomes of the connection.
 func (c *http1Conn) complete(spare *[]http1.Field) {
 	outcome := c.x.Complete(spare)
-	c.idleSince = outcome.End
+	c.idleSince, c.stall = outcome.End, outcome.Stall
 	switch {
 	case outcome.Aborted && c.unframed:
 		c.closing, c.ending = true, endReset
@@ -233,6 +244,25 @@ func (c *http1Conn) complete(spare *[]http1.Field) {
 	}
 	exchanges.Put(c.x)
 	c.x = nil
+}
+
+// sendHeld writes a short response, which its exchange has left behind.
+func (c *http1Conn) sendHeld() {
+	if c.ending == endAbort || c.ending == endReset {
+		return
+	}
+	socket := c.Stream.Conn
+	last := c.closing && c.ending == endClean && c.Stream.TLS == nil
+	if last {
+		socket.Cork()
+	}
+	socket.SetWriteStall(c.stall)
+	if c.Out.Flush() != nil {
+		c.closing, c.ending = true, endReset
+	} else if last {
+		_ = socket.CloseWrite()
+	}
+	socket.SetWriteStall(0)
 }
 
 func (c *http1Conn) Inform(head *http1.Response) error {
@@ -267,6 +297,7 @@ func (c *http1Conn) Respond(head *http1.Response, hasBody bool) http1.Sink {
 		c.Out.Line("Connection: keep-alive", nil)
 	}
 	c.Out.EndHead(length)
+	c.Out.Hold()
 	return &c.Out
 }
 

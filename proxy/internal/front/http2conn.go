@@ -29,7 +29,7 @@ func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
 		MaxHeadBytes: limits.MaxHeadBytes, Patience: limits.HeadTimeout, IdleTimeout: limits.IdleTimeout,
 	}, func() (*http2.Stream, http2.Handler) {
 		r := http2Requests.Get().(*http2Request)
-		r.workers, r.begun = workers, false
+		r.workers, r.stage = workers, unbegun
 		r.caller.Bind(&conn.peer, conn.serial)
 		return &r.stream, r
 	})
@@ -41,7 +41,7 @@ func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
 type http2Request struct {
 	workers *workerPool
 	resume  func()
-	begun   bool
+	stage   stage
 	caller  forward.Caller
 	stream  http2.Stream
 	x       forward.Exchange
@@ -73,12 +73,12 @@ func (r *http2Request) run(w *worker) {
 			r.close()
 		}
 	}()
-	if !r.begun {
-		r.begun = true
+	if r.stage == unbegun {
+		r.stage = begun
 		refusal := r.readRequest()
 		r.x.Begin(w.server.current.Load().Forward, &r.caller, refusal)
 	}
-	if r.x.Park(&r.resume) {
+	if !r.workers.awaitResponse(r, &r.x, &r.stage, &r.resume) {
 		done = false
 		return
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"kwise/proxy/internal/alarm"
+	"kwise/proxy/internal/forward"
 )
 
 // trimInterval is how often surplus workers retire.
@@ -44,6 +45,22 @@ func (p *workerPool) dispatch(t task) {
 	p.queue = append(p.queue, t)
 	p.summon()
 	p.mu.Unlock()
+}
+
+// yield puts t behind the tasks that are waiting, and reports whether there are any.
+// If so, the caller must leave t alone.
+//
+// Tasks yield between a system call and the work around it. A round's calls then
+// follow each other, and so does its work, which is far cheaper than taking turns:
+// each side pushes the other out of the processor's caches and predictors.
+func (p *workerPool) yield(t task) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.queue) == 0 {
+		return false
+	}
+	p.queue = append(p.queue, t) // a worker has been summoned for the others
+	return true
 }
 
 func (p *workerPool) schedule(j func()) { p.dispatch(job(j)) }
@@ -123,4 +140,33 @@ func (ps workerPools) tend(ctx context.Context) {
 	}
 	alarm.Repeat(ctx, trimInterval, trimInterval, trim)
 	trim()
+}
+
+// stage is how far a task has taken its exchange.
+type stage uint8
+
+const (
+	unbegun  stage = iota
+	begun          // the request is ready to be written
+	awaiting       // the response
+	answered       // its first bytes have been read
+)
+
+// awaitResponse takes an exchange that has begun up to where it can be completed. If
+// it reports false, t has yielded or is parked, and the caller must leave it alone.
+func (p *workerPool) awaitResponse(t task, x *forward.Exchange, at *stage, resume *func()) bool {
+	if *at == begun {
+		if *at = awaiting; p.yield(t) {
+			return false
+		}
+	}
+	if *at == awaiting {
+		if x.Park(resume) {
+			return false
+		}
+		if *at = answered; p.yield(t) {
+			return false
+		}
+	}
+	return true
 }

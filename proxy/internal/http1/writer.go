@@ -16,6 +16,7 @@ type Writer struct {
 
 	buf     *Buffer // nil while nothing is pending
 	chunked bool
+	holding bool
 }
 
 func (w *Writer) buffer() *Buffer {
@@ -104,6 +105,7 @@ func (w *Writer) Flush() error {
 
 // Discard drops what is pending.
 func (w *Writer) Discard() {
+	w.holding = false
 	if w.buf != nil {
 		w.buf.Release()
 		w.buf = nil
@@ -118,8 +120,17 @@ func (w *Writer) End(trailers []Field) error {
 		w.Line("", nil)
 		w.chunked = false // a tunnel may follow
 	}
+	if w.holding && len(w.buf.B) <= directWrite {
+		return nil
+	}
 	return w.Flush()
 }
+
+// Hold, after a head, makes End leave a short message pending, for the caller to Flush.
+func (w *Writer) Hold() { w.holding = true }
+
+// Pending reports whether Flush has anything to write.
+func (w *Writer) Pending() bool { return w.buf != nil }
 
 // Direct returns the socket if body bytes may be written to it past the
 // Writer, after a Flush.

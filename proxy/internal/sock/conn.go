@@ -11,6 +11,7 @@
 package sock
 
 import (
+	"context"
 	"net"
 	"os"
 	"sync/atomic"
@@ -45,6 +46,20 @@ type Conn struct {
 	local, remote net.Addr
 	writeStall    time.Duration
 	records       gatherer
+}
+
+// dialing counts the calls of Dial under way, whose events go to the runtime.
+var dialing atomic.Int32
+
+// Dial makes a TCP or Unix connection.
+func Dial(ctx context.Context, network, address string) (*Conn, error) {
+	dialing.Add(1)
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	dialing.Add(-1)
+	if err != nil {
+		return nil, err
+	}
+	return Adopt(conn)
 }
 
 // Adopt takes over a TCP or Unix connection from the net package, which the caller
@@ -181,8 +196,12 @@ func (c *Conn) SetReadDeadline(t time.Time) error {
 }
 
 // SetWriteStall replaces the write deadline: from now on a write fails, as at a
-// deadline, when the peer has taken nothing for d.
-func (c *Conn) SetWriteStall(d time.Duration) { c.writeStall = d }
+// deadline, when the peer has taken nothing for d. Zero ends that.
+func (c *Conn) SetWriteStall(d time.Duration) {
+	if c.writeStall = d; d == 0 {
+		_ = c.SetWriteDeadline(time.Time{})
+	}
+}
 
 // gate holds one goroutine until a direction of a socket is ready. A spurious
 // signal is harmless: the system call that follows finds nothing to do.

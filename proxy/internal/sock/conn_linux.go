@@ -29,6 +29,7 @@ type system struct {
 	// empty: the end of the stream, an error or urgent data lies behind it.
 	thorough atomic.Bool
 
+	more     uintptr // MSG_MORE after Cork
 	epoll    int32
 	serial   int32       // tells this socket's events from an earlier owner's of fd
 	queued   bool        // in its poller's waiting list; the poller's own
@@ -113,7 +114,7 @@ func (c *Conn) receive(p []byte) (int, error) {
 func (c *Conn) send(p []byte) (int, error) {
 	written := 0
 	for written < len(p) {
-		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL)
+		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL|c.more)
 		if errno == 0 {
 			written += n
 		} else if err := c.retryWrite(errno); err != nil {
@@ -140,6 +141,9 @@ func (c *Conn) retryWrite(errno syscall.Errno) error {
 	c.writable.take()
 	return nil
 }
+
+// Cork lets what is written from now on wait for CloseWrite, and share its packet.
+func (c *Conn) Cork() { c.more = unix.MSG_MORE }
 
 // CloseWrite sends the end of the stream and keeps the other direction open.
 func (c *Conn) CloseWrite() error {

@@ -114,27 +114,46 @@ func slot(fd int) *atomic.Pointer[Conn] { return &table[fd/pageSize].Load()[fd%p
 // requests in flight, so they need few backend connections and their state is
 // still in the cache when their responses come.
 type poller struct {
-	events  []unix.EpollEvent
-	waiting []*Conn // parked and readable; the oldest at next
-	next    int
+	events    []unix.EpollEvent
+	waiting   []*Conn // parked and readable; the oldest at next
+	next      int
+	lingering lingering
 }
 
 func poll(raw syscall.RawConn) {
 	p := poller{events: make([]unix.EpollEvent, eventBatch)}
 	err := raw.Read(func(epoll uintptr) bool {
-		for p.round(epoll) {
+		for wait := 0; ; {
+			events := p.round(epoll, wait)
+			busy := len(p.waiting) > 0 || events == len(p.events)
+			if !busy && events == 0 && wait > 0 {
+				p.lingering.failed()
+				return false
+			}
+			if wait = 0; !busy && !p.lingering.next() {
+				return false
+			}
 			runtime.Gosched()
+			if !busy {
+				runtime.Gosched() // now and then the first returns ahead of those that it woke
+				if dialing.Load() > 0 {
+					return false
+				}
+				wait = lingerMillis
+			}
 		}
-		return false
 	})
 	panic(fmt.Sprintf("sock: the runtime cannot wait for an epoll set: %v", err))
 }
 
-// round hands out pending events, and reports whether some are left.
-func (p *poller) round(epoll uintptr) (more bool) {
-	n, _, errno := syscall.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&p.events[0])), uintptr(len(p.events)), 0, 0, 0)
+// round hands out the events that are pending or come within some milliseconds, and
+// returns their number.
+func (p *poller) round(epoll uintptr, wait int) int {
+	n, _, errno := syscall.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&p.events[0])), uintptr(len(p.events)), uintptr(wait), 0, 0)
+	if errno == unix.EINTR {
+		return 0 // only a wait is interrupted, and it had found nothing
+	}
 	if errno != 0 {
-		// With no timeout the call is never interrupted.
 		panic(os.NewSyscallError("epoll_pwait", errno))
 	}
 	woken := 0
@@ -161,5 +180,5 @@ func (p *poller) round(epoll uintptr) (more bool) {
 	if p.next += len(admitted); p.next > len(p.waiting)/2 {
 		p.waiting, p.next = slices.Delete(p.waiting, 0, p.next), 0
 	}
-	return len(p.waiting) > 0 || int(n) == len(p.events)
+	return int(n)
 }

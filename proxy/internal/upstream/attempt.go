@@ -23,7 +23,8 @@ type Attempt interface {
 	// the request's Stream is to go, or nil if there is nothing to relay.
 	Send(r *http1.Request) http1.Sink
 
-	// Park is sock.Conn.Park for the first bytes of the response.
+	// Park writes what Send has held back, and is then sock.Conn.Park for the
+	// first bytes of the response.
 	Park(resume *func()) bool
 
 	// Head waits for the next response head, interim or final.
@@ -46,24 +47,30 @@ type Attempt interface {
 	Release(clean bool)
 }
 
+// MayRefuse reports whether r goes to b over HTTP/2, and so can be Refused.
+func (b *Backend) MayRefuse(r *http1.Request) bool { return b.http2 != nil && r.Tunnel == nil }
+
 // Reuse returns an attempt at r on a connection that is already open, or nil.
 func (b *Backend) Reuse(r *http1.Request) Attempt {
-	if b.http2 != nil && r.Tunnel == nil {
-		return nil
+	if b.MayRefuse(r) {
+		return b.http2.reuse(r)
 	}
 	// A request that cannot be repeated is worth a system call to learn of a
 	// close that the poller has yet to report.
 	if conn := b.idle.take(!r.Replayable()); conn != nil {
-		conn.reused = true
+		conn.reuses++
 		return conn
 	}
 	return nil
 }
 
 // connect is Connect, whatever the backend's record.
-func (b *Backend) connect(ctx context.Context, r *http1.Request) (Attempt, error) {
-	if b.http2 != nil && r.Tunnel == nil {
-		return newCall(b), nil
+func (b *Backend) connect(ctx context.Context, r *http1.Request, alone bool) (Attempt, error) {
+	switch {
+	case b.MayRefuse(r) && alone:
+		return b.http2.connectAlone(ctx, r)
+	case b.MayRefuse(r):
+		return b.http2.connect(ctx, r)
 	}
 	conn, err := b.dialHTTP1(ctx)
 	if err != nil {

@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"crypto/tls"
-	"net/http"
 	"net/url"
 	"sync/atomic"
 	"time"
@@ -12,7 +11,7 @@ import (
 // its address or link changes.
 type Backend struct {
 	// What every request touches comes first: in a large pool it is not in the cache.
-	http2     *http.Transport           // nil for HTTP/1.1
+	http2     *http2Conns               // nil for HTTP/1.1
 	suspicion atomic.Pointer[suspicion] // nil unless its latest attempt failed
 	retired   atomic.Bool               // its name may now be another server's
 	host      *host                     // nil unless Address has a name to look up
@@ -26,11 +25,12 @@ type Backend struct {
 	consentsSilently atomic.Bool // it sends nothing on accepting our certificate
 }
 
-func newBackend(e Endpoint, link Link, secure *tls.Config) *Backend {
+func newBackend(e Endpoint, s *Settings) *Backend {
+	link := s.Link
 	b := &Backend{Endpoint: e, link: link}
 	b.idle.room = link.MaxIdle
 	if e.TLS {
-		b.tls = secure.Clone()
+		b.tls = s.TLS.Clone()
 		if b.tls.ServerName == "" {
 			b.tls.ServerName = e.serverName
 		}
@@ -39,7 +39,7 @@ func newBackend(e Endpoint, link Link, secure *tls.Config) *Backend {
 		}
 	}
 	if link.HTTP2 {
-		b.http2 = newHTTP2Transport(b)
+		b.http2 = newHTTP2Conns(b, s.Jobs)
 	}
 	return b
 }
@@ -64,12 +64,17 @@ func (b *Backend) serves(e Endpoint, l Link) bool {
 	return b.Endpoint == e && b.link == l
 }
 
-// retire closes the connections to b as each falls idle, or for HTTP/2 ones that
-// are busy now, at their idle timeout.
+// retire closes the connections to b as each falls idle.
 func (b *Backend) retire() {
 	b.retired.Store(true)
 	b.idle.close()
 	if b.http2 != nil {
-		b.http2.CloseIdleConnections()
+		b.http2.close()
+	}
+}
+
+func (b *Backend) sweep() {
+	if b.idle.sweep(b.link.IdleTimeout); b.http2 != nil {
+		b.http2.sweep()
 	}
 }

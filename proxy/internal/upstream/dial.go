@@ -120,27 +120,21 @@ func dialAny(ctx context.Context, addrs []netip.Addr, port string) (*sock.Conn, 
 // dialUnix waits for room in a full backlog, which TCP does by itself.
 func dialUnix(ctx context.Context, path string) (*sock.Conn, error) {
 	for wait := time.Millisecond; ; wait = min(2*wait, maxBacklogPause) {
-		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
-		if err == nil {
-			return sock.Adopt(conn)
-		}
+		conn, err := sock.Dial(ctx, "unix", path)
 		if !errors.Is(err, syscall.EAGAIN) {
-			return nil, err
+			return conn, err
 		}
 		pause(ctx, wait, nil)
 	}
 }
 
 func dialTCP(ctx context.Context, address string) (*sock.Conn, error) {
-	tcp, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	conn, err := sock.Dial(ctx, "tcp", address)
 	if errors.Is(err, syscall.EADDRNOTAVAIL) && !hasSourceFor(ctx, address) {
 		// Without its cause, which would pass for a shortage of ports.
 		return nil, fmt.Errorf("dial tcp %s: this host has no address to reach it from", address)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return sock.Adopt(tcp)
+	return conn, err
 }
 
 // hasSourceFor tells a host that is out of TCP ports from one that has no address

@@ -160,11 +160,13 @@ func (p *Pool) askCheck(b *Backend, timeout time.Duration) error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	status, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.authority()), checkPath, checkAgent})
-	if err == nil && slices.Contains(p.settings.Health.EjectStatuses, status) {
-		return statusError(status)
-	}
-	return err
+	h := &p.settings.Health
+	return b.ask(ctx, newQuestion(cmp.Or(h.Host, b.authority()), checkPath, checkAgent), func(head *http1.Response, _ http1.Source) error {
+		if slices.Contains(h.EjectStatuses, head.Status) {
+			return statusError(head.Status)
+		}
+		return nil
+	})
 }
 
 type statusError int
@@ -217,18 +219,18 @@ func (b *Backend) Spared() bool {
 	return s != nil && s.spared.Load()
 }
 
-// Connect returns an attempt at r on a new connection. Only one request at a time
-// waits for a backend that is Spared.
-func (b *Backend) Connect(ctx context.Context, r *http1.Request) (Attempt, error) {
+// Connect returns an attempt at r on a new connection, which unless alone is set
+// other requests may share. Only one at a time waits for a backend that is Spared.
+func (b *Backend) Connect(ctx context.Context, r *http1.Request, alone bool) (Attempt, error) {
 	s := b.suspicion.Load()
 	if s == nil || !s.spared.Load() {
-		return b.connect(ctx, r)
+		return b.connect(ctx, r, alone)
 	}
 	if s.trying.Swap(true) {
 		return nil, errStillUnreachable
 	}
 	defer s.trying.Store(false)
-	attempt, err := b.connect(ctx, r)
+	attempt, err := b.connect(ctx, r, alone)
 	if err == nil {
 		s.spared.Store(false)
 	}

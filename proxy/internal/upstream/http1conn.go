@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,20 +12,23 @@ import (
 	"kwise/proxy/internal/sock"
 )
 
+const warmAfter = 32
+
 // http1Conn is an HTTP/1.1 connection to a backend. While it serves a
 // request, it is the Attempt.
 type http1Conn struct {
 	http1.Wire
-	backend   *Backend
-	private   bool // it may be logged in as one client
-	reused    bool
-	stopped   bool // StopSending has left a deadline behind
-	sendErr   error
-	older     *http1Conn // the next in the list of idle ones
-	sweeps    int        // that have found it idle
-	lease     lease
-	allowance time.Duration
-	closesAt  time.Time // a little before the backend will close it, if it has said
+	backend          *Backend
+	private          bool // it may be logged in as one client
+	reuses           int
+	held             bool // the request has yet to be written
+	stopped          bool // StopSending has left a deadline behind
+	sendErr, readErr error
+	older            *http1Conn // the next in the list of idle ones
+	sweeps           int        // that have found it idle
+	lease            lease
+	allowance        time.Duration
+	closesAt         time.Time // a little before the backend will close it, if it has said
 }
 
 func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
@@ -53,7 +57,8 @@ func (c *http1Conn) Send(r *http1.Request) http1.Sink {
 	if r.Stream != nil {
 		return &c.Out
 	}
-	if len(r.Whole) > 0 {
+	c.Out.Hold()
+	if c.held = true; len(r.Whole) > 0 {
 		c.sendErr = c.Out.Send(r.Whole)
 	}
 	if c.sendErr == nil {
@@ -62,14 +67,42 @@ func (c *http1Conn) Send(r *http1.Request) http1.Sink {
 	return nil
 }
 
-func (c *http1Conn) Park(resume *func()) bool {
-	parked, _ := c.Stream.Conn.Park(resume) // a read will meet any error
-	return parked
+func (c *http1Conn) sendHeld() {
+	if c.held {
+		c.held, c.sendErr = false, cmp.Or(c.sendErr, c.Out.Flush())
+	}
 }
 
-func (c *http1Conn) Reused() bool { return c.reused }
+func (c *http1Conn) Park(resume *func()) bool {
+	c.sendHeld()
+	for {
+		err := c.In.TryFill()
+		if !sock.WouldBlock(err) {
+			c.readErr = err
+			return false
+		}
+		if parked, err := c.Stream.Conn.Park(resume); parked || err != nil {
+			return parked // a read will meet the error too
+		}
+	}
+}
+
+// fill waits for more of a head. A reset is reported once, perhaps to Park.
+func (c *http1Conn) fill() error {
+	if c.readErr != nil {
+		return c.readErr
+	}
+	return c.In.Fill()
+}
+
+// warm reports whether the connection is in steady use, so that its backend closes
+// it neither after a response nor for being idle.
+func (c *http1Conn) warm() bool { return c.reuses >= warmAfter && c.sweeps == 0 }
+
+func (c *http1Conn) Reused() bool { return c.reuses > 0 }
 
 func (c *http1Conn) Head(into *http1.Response) fault.Fault {
+	c.sendHeld()
 	for {
 		head, err := c.In.PeekHead(c.backend.link.MaxHeadBytes)
 		if head != nil {
@@ -85,9 +118,9 @@ func (c *http1Conn) Head(into *http1.Response) fault.Fault {
 		case err != nil:
 			return fault.BadResponse.Because(err)
 		}
-		if err := c.In.Fill(); err != nil && len(c.In.Buffered()) > 0 {
+		if err := c.fill(); err != nil && len(c.In.Buffered()) > 0 {
 			return fault.BadResponse.Because(fmt.Errorf("incomplete response head: %w", err))
-		} else if err != nil && !c.reused && c.backend.rejectedLate(err) {
+		} else if err != nil && c.reuses == 0 && c.backend.rejectedLate(err) {
 			return fault.ConnectFailed.Because(fmt.Errorf("TLS handshake with %s: %w", c.backend.Address, err))
 		} else if err != nil {
 			return fault.BackendClosed.Because(fmt.Errorf("no response: %w", err))

@@ -18,7 +18,7 @@ type idleConns struct {
 }
 
 // take returns a usable connection, on which nothing has arrived, or nil. With
-// askKernel it does not rely on the poller for that.
+// askKernel it does not rely on the poller for that, unless the connection is warm.
 func (l *idleConns) take(askKernel bool) *http1Conn {
 	for {
 		l.mu.Lock()
@@ -30,7 +30,7 @@ func (l *idleConns) take(askKernel bool) *http1Conn {
 		l.unlink(&l.newest)
 		l.mu.Unlock()
 
-		if askKernel {
+		if askKernel && !c.warm() {
 			c.Stream.Conn.Nudge()
 		}
 		if c.usable() {

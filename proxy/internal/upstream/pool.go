@@ -115,7 +115,7 @@ func (p *Pool) plan(discovered discovery.Answer) membership {
 		old := existing[e.Name]
 		b := old
 		if old == nil || !old.serves(e, p.settings.Link) {
-			b = newBackend(e, p.settings.Link, p.settings.TLS)
+			b = newBackend(e, &p.settings)
 			if name := hostOf(e.Address); name != "" {
 				if hosts[name] == nil {
 					hosts[name] = newHost(name)
@@ -194,7 +194,7 @@ func (p *Pool) Close() {
 
 func (p *poolState) sweep() {
 	for _, b := range p.roster() {
-		b.idle.sweep(b.link.IdleTimeout)
+		b.sweep()
 	}
 	p.closeDoubts()
 }

@@ -57,8 +57,8 @@ func (p *Pool) startProbes() {
 			b.probes.stop, b.probes.health = stop, p.settings.Health
 			p.background.Go(func() {
 				probed := b
-				if p.settings.Health.Port != 0 {
-					probed = p.atHealthPort(b)
+				if h := &p.settings.Health; h.Port != 0 || h.Probe == probeGRPC {
+					probed = p.probeTarget(b)
 					defer probed.retire()
 				}
 				alarm.Repeat(ctx, wait, p.settings.Health.Interval, func() { p.recordProbe(ctx, b, p.probe(ctx, probed)) })
@@ -67,14 +67,16 @@ func (p *Pool) startProbes() {
 	}
 }
 
-// atHealthPort returns the server that answers for b on the health port. That is
-// seldom the one that serves requests, so it shares neither its TLS nor its HTTP/2.
-func (p *Pool) atHealthPort(b *Backend) *Backend {
-	h, e, link := &p.settings.Health, b.Endpoint, b.link
-	host, _, _ := net.SplitHostPort(e.Address)
-	e.Address, e.TLS = net.JoinHostPort(host, strconv.Itoa(h.Port)), h.TLS
-	link.HTTP2 = link.HTTP2 && h.Probe != probeHTTP && h.Probe != probeTCP
-	twin := newBackend(e, link, p.settings.TLS)
+// probeTarget returns the server that answers probes for b. One on the health port
+// is seldom the one that serves requests, so it shares neither its TLS nor its HTTP/2.
+func (p *Pool) probeTarget(b *Backend) *Backend {
+	h, e, settings := &p.settings.Health, b.Endpoint, p.settings
+	if h.Port != 0 {
+		host, _, _ := net.SplitHostPort(e.Address)
+		e.Address, e.TLS = net.JoinHostPort(host, strconv.Itoa(h.Port)), h.TLS
+	}
+	settings.Link.HTTP2 = h.Probe == probeGRPC
+	twin := newBackend(e, &settings)
 	twin.host = b.host
 	return twin
 }
@@ -119,61 +121,65 @@ func (p *Pool) probe(ctx context.Context, b *Backend) error {
 		}
 		return err
 	}
-	status, err := b.ask(ctx, question{cmp.Or(p.settings.Health.Host, b.authority()), p.settings.Health.Path, probeAgent})
-	switch {
-	case err != nil && ctx.Err() != nil:
-		return fmt.Errorf("no answer within %v", p.settings.Health.Timeout)
-	case err != nil:
-		return err
-	case slices.Contains(p.settings.Health.Statuses, status) || len(p.settings.Health.Statuses) == 0 && status < http.StatusBadRequest:
+	h := &p.settings.Health
+	question, judge := newQuestion(cmp.Or(h.Host, b.authority()), h.Path, probeAgent), h.judgeStatus
+	if h.Probe == probeGRPC {
+		asGRPCCheck(question, h.Service)
+		judge = judgeGRPC
+	}
+	err := b.ask(ctx, question, judge)
+	if err != nil && ctx.Err() != nil {
+		return fmt.Errorf("no answer within %v", h.Timeout)
+	}
+	return err
+}
+
+func (h *Health) judgeStatus(head *http1.Response, _ http1.Source) error {
+	if slices.Contains(h.Statuses, head.Status) || len(h.Statuses) == 0 && head.Status < http.StatusBadRequest {
 		return nil
 	}
-	return fmt.Errorf("status %d", status)
+	return fmt.Errorf("status %d", head.Status)
 }
 
-// question is a GET of our own.
-type question struct{ host, path, agent string }
-
-func (b *Backend) ask(ctx context.Context, q question) (status int, err error) {
-	if b.link.HTTP2 {
-		return b.askHTTP2(ctx, q)
+// newQuestion returns a GET of our own.
+func newQuestion(host, path, agent string) *http1.Request {
+	return &http1.Request{
+		Method: []byte(http.MethodGet), Target: []byte(path), Host: []byte(host), Length: http1.UntilClose,
+		Fields: []http1.Field{http1.NewField("User-Agent", agent)},
 	}
-	return b.askHTTP1(ctx, q)
 }
 
-// askHTTP1 uses a new connection, to show that the backend still accepts them.
-func (b *Backend) askHTTP1(ctx context.Context, q question) (status int, err error) {
-	conn, err := b.dialHTTP1(ctx)
+// ask has judge look at the answer to a question. It uses a new connection, to show
+// that the backend still accepts them.
+func (b *Backend) ask(ctx context.Context, question *http1.Request, judge func(*http1.Response, http1.Source) error) error {
+	if !b.link.HTTP2 {
+		question.Fields = append(question.Fields, http1.NewField("Connection", "close"))
+	}
+	attempt, err := b.connect(ctx, question, true)
 	if err != nil {
-		return 0, err
+		return err
 	}
-	defer conn.Abort()
-	defer context.AfterFunc(ctx, conn.Abort)()
+	aborted := make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		attempt.Abort()
+		close(aborted)
+	})
+	defer func() {
+		if !stop() {
+			<-aborted
+		}
+		attempt.Release(false)
+	}()
 
-	conn.Out.RequestLine([]byte(http.MethodGet), []byte(q.path))
-	conn.Out.Line("Host: "+q.host, nil)
-	conn.Out.Line("User-Agent: "+q.agent, nil)
-	conn.Out.Line("Connection: close", nil)
-	conn.Out.EndHead(http1.UntilClose)
-	if err := conn.Out.Flush(); err != nil {
-		return 0, err
-	}
-	var resp http1.Response
+	attempt.Send(question)
+	var head http1.Response
 	for range MaxInterim {
-		if f := conn.Head(&resp); f.Failed() || resp.Status >= http.StatusOK {
-			return resp.Status, f.Cause
+		if f := attempt.Head(&head); f.Failed() {
+			return f.Cause
+		}
+		if head.Status >= http.StatusOK {
+			return judge(&head, attempt.Content(head.Length))
 		}
 	}
-	return 0, ErrInterim
-}
-
-func (b *Backend) askHTTP2(ctx context.Context, q question) (status int, err error) {
-	req := b.newRequest(http.MethodGet, q.host, q.path)
-	req.Header.Set("User-Agent", q.agent)
-	resp, err := b.http2.RoundTrip(req.WithContext(ctx))
-	if err != nil {
-		return 0, err
-	}
-	_ = resp.Body.Close()
-	return resp.StatusCode, nil
+	return ErrInterim
 }

@@ -18,6 +18,7 @@ type Settings struct {
 	Resolve   Resolve
 	Link      Link
 	TLS       *tls.Config
+	Jobs      Jobs
 	Health    Health
 	Retry     Retry
 }
@@ -76,17 +77,17 @@ type Link struct {
 
 // Health says when a backend stops and resumes getting requests.
 type Health struct {
-	Probe             Probe
-	Path, Host        string
-	Statuses          []int
-	Port              int
-	TLS               bool
-	Interval, Timeout time.Duration
-	Rise, Fall        int
-	EjectAfter        int
-	EjectFor          time.Duration
-	MaxEjected        float64
-	EjectStatuses     []int
+	Probe               Probe
+	Path, Host, Service string
+	Statuses            []int
+	Port                int
+	TLS                 bool
+	Interval, Timeout   time.Duration
+	Rise, Fall          int
+	EjectAfter          int
+	EjectFor            time.Duration
+	MaxEjected          float64
+	EjectStatuses       []int
 }
 
 // Probe is a kind of active health check.
@@ -95,7 +96,7 @@ type Probe string
 const (
 	noProbe   Probe = ""
 	probeTCP  Probe = "tcp"
-	probeHTTP Probe = "http"
+	probeGRPC Probe = "grpc"
 )
 
 // Retry limits how often a request is sent again.
