@@ -165,6 +165,8 @@ func (x *Exchange) explain(f fault.Fault) fault.Fault {
 		return fault.ClientTimeout.Because(stopped.Cause)
 	case stopped.Failed():
 		return stopped
+	case x.grpc && x.watch.overdue():
+		return fault.DeadlinePassed.Because(errDeadline) // the backend noticed first
 	case awaitingClient:
 		f.Cause = fault.Excuse(f.Cause)
 	}

@@ -94,6 +94,8 @@ func (w *watchdog) endAt(t time.Time) {
 	w.mu.Unlock()
 }
 
+func (w *watchdog) overdue() bool { return !w.deadline.IsZero() && !time.Now().Before(w.deadline) }
+
 func (w *watchdog) progressed() { w.extend(time.Now()) }
 
 func (w *watchdog) extend(now time.Time) {
@@ -150,7 +152,7 @@ func (w *watchdog) ring() {
 	case !w.alarm.Expired():
 	case w.hungUp.Load():
 		w.stopLocked(fault.ClientClosed.Because(errClientLeft))
-	case !w.deadline.IsZero() && !time.Now().Before(w.deadline):
+	case w.overdue():
 		w.stopLocked(fault.DeadlinePassed.Because(errDeadline))
 	case w.answered.Load():
 		w.stopLocked(fault.BodyTimeout.Because(errStalled))

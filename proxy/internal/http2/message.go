@@ -72,13 +72,11 @@ func (s *Stream) readLength(h *head) error {
 	if s.left = h.length; h.last && s.left > 0 {
 		return errWrongLength
 	}
-	if !h.last && slices.ContainsFunc(h.fields, announcesTrailers) {
+	if !h.last && h.has(http1.Trailer) {
 		h.length = http1.Unknown // in HTTP/1.1 only a chunked body has room for them
 	}
 	return nil
 }
-
-func announcesTrailers(f http1.Field) bool { return f.Kind == http1.Trailer }
 
 // checkRequest follows RFC 9113, 8.2 and 8.3.1. What HTTP/1.1 forbids as well in a
 // method, target or host is for the caller to refuse.

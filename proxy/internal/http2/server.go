@@ -116,16 +116,20 @@ const shortBodyWait = 20 * time.Millisecond
 func (s *Stream) awaitShortBody() {
 	h, wait := &s.heads[0], shortBodyWait
 	switch {
-	case s.gotEnd || h.err != nil || h.length < 0 || h.length > maxFrameSize:
+	case s.gotEnd || h.err != nil || h.length > maxFrameSize:
 		return
 	case h.length == 0:
 		wait = s.conn.options.Patience
-	case slices.ContainsFunc(h.fields, func(f http1.Field) bool { return f.Kind == http1.Expect }):
-		return
+	case h.has(http1.Expect) || h.length < 0 && h.has(http1.TE):
+		return // the client may be waiting for the backend, as a gRPC stream does
 	}
-	for deadline := time.Now().Add(wait); !s.gotEnd && s.err == nil && s.wait(deadline); {
+	for deadline := time.Now().Add(wait); !s.gotEnd && s.err == nil && s.used <= maxFrameSize && s.wait(deadline); {
 		continue
 	}
+}
+
+func (h *head) has(kind http1.Kind) bool {
+	return slices.ContainsFunc(h.fields, func(f http1.Field) bool { return f.Kind == kind })
 }
 
 // Inform sends a 1xx response.
