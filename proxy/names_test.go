@@ -57,6 +57,10 @@ func TestNames_MoveUnderLoadAndOutlastFailures(t *testing.T) {
 	equal(t, "a finding", d.finds("name_failing"), true)
 	d.publish(appAt(1), d.answers("1"))
 	testkit.Eventually(t, "the finding to go", func() bool { return !d.finds("name_failing") })
+
+	d.reload(withHTTP2Backends)
+	equal(t, "answer over HTTP/2", d.client.ask("k").body, "1")
+	d.publish(appAt(2), d.answers("2"))
 }
 
 func TestNames_AreNotLookedUpForRequests(t *testing.T) {
@@ -108,12 +112,13 @@ func TestDiscovery_FallsBackFromAPriorityThatIsDead(t *testing.T) {
 }
 
 func TestConnections_EndAtTheirMaximumAgeThoughBusy(t *testing.T) {
-	t.Parallel()
-	p, members := startPool(t, 1, withPool(func(p *proxy.Pool) { p.Connections.MaxAge = 30 * time.Millisecond }))
-	client := p.dial()
-	testkit.Eventually(t, "connections to be replaced", func() bool {
-		client.send(request("POST /", lengthOf("!")), "!").wantStatus(200)
-		return members[0].conns.Load() > 3 && members[0].open.Load() <= 1
+	onCases(t, map[string]proxy.Protocol{"http1": proxy.HTTP1, "http2": proxy.HTTP2}, func(t *testing.T, protocol proxy.Protocol) {
+		p, members := startPool(t, 1, withPool(func(p *proxy.Pool) { p.Protocol, p.Connections.MaxAge = protocol, 30*time.Millisecond }))
+		client := p.dial()
+		testkit.Eventually(t, "connections to be replaced", func() bool {
+			client.send(request("POST /", lengthOf("!")), "!").wantStatus(200)
+			return members[0].conns.Load() > 3 && members[0].open.Load() <= 1
+		})
 	})
 }
 

@@ -68,7 +68,7 @@ func socketPath(t *testing.T) string {
 }
 
 func TestUnixSocket(t *testing.T) {
-	for _, protocol := range []string{"http1"} {
+	for _, protocol := range []string{"http1", "http2"} {
 		path := socketPath(t)
 		k := run(t, pool("backends: [unix:"+path+"]", "protocol: "+protocol, "slow_start: 0s", "health: {path: /, interval: 10ms}"))
 		k.awaitState(0, balancer.StateDown)
