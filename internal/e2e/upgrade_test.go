@@ -200,18 +200,28 @@ func TestUpgrade_KeepsRoutingAndFinishesRequests(t *testing.T) {
 	fleet{k}.succeed("drain", "b00")
 	keys := distinctKeys(200)
 	before := k.replay(keys)
-	held, idle, silent := k.connect(), k.connect(), k.connect()
+	held, leisurely := k.connect(), k.connect()
 	held.send(http.MethodPost, pathHold, keys[0])
-	must(t, idle.get(keys[0]).err)
+	must(t, leisurely.get(keys[0]).err)
 	awaitHeld(t, backends, 1)
+
+	// This client pauses for longer than a plain stop would wait for it.
+	told := make(chan error, 1)
+	go func() {
+		defer leisurely.close()
+		for {
+			time.Sleep(600 * time.Millisecond)
+			if r := leisurely.get(keys[0]); r.err != nil || r.closing {
+				told <- r.err
+				return
+			}
+		}
+	}()
 
 	// An upgrade applies what a reload cannot. The successor is in no hurry to probe.
 	k.save(withListen(config(backends, "health: {probe: tcp, interval: 1h}"), "listen: ['127.0.0.1:0', '127.0.0.1:0']\n"))
 	k.upgrade()
-	for _, c := range []*client{idle, silent} {
-		must(t, c.get(keys[0]).err)
-		c.close()
-	}
+	must(t, <-told)
 	if !k.Running() {
 		t.Fatal("the old process left a request unfinished")
 	}
