@@ -58,6 +58,10 @@ func (o *Origin) RestorePrefix(fields []http1.Field, m *Mount, r *http1.Request,
 			continue
 		}
 		site, authority, local := splitURL(f.Value)
+		if len(site) > 0 && site[0] == '/' && separator(r.Target[1:]) > 0 {
+			// Stripping made "//a" of "/prefix//a". Echoed, that path would name a site.
+			site, local = nil, f.Value
+		}
 		switch {
 		case len(site) == 0 && (len(local) == 0 || local[0] != '/'):
 			continue // relative to a path that has the prefix
