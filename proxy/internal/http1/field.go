@@ -125,10 +125,15 @@ func kindOf(name []byte) Kind {
 			}
 		}
 	}
-	if hasCGIPrefix(name, "x-forwarded-") || len(name) == len("x-real-ip") && hasCGIPrefix(name, "x-real-ip") {
+	if hasCGIPrefix(name, "x-forwarded-") || EqualCGI(name, "x-real-ip") {
 		return Forwarded
 	}
 	return Other
+}
+
+// EqualCGI is EqualLower for a name that may have "_" in place of "-".
+func EqualCGI(name []byte, lower string) bool {
+	return len(name) == len(lower) && hasCGIPrefix(name, lower)
 }
 
 // hasCGIPrefix matches as CGI and its heirs do, for which "_" and "-" are one.

@@ -1,9 +1,9 @@
 package route
 
 import (
-	"bytes"
 	"maps"
 	"slices"
+	"strings"
 
 	"kwise/proxy/internal/http1"
 )
@@ -69,7 +69,7 @@ func EndToEnd(fields []http1.Field) []http1.Field {
 
 // Rules edits the fields of a message. The zero Rules edits none.
 type Rules struct {
-	names [][]byte // of every field to drop, those to be set included
+	names []string // in lower case, of every field to drop, those to be set included
 	set   []setting
 	host  Template // nil leaves it
 }
@@ -84,11 +84,11 @@ type setting struct {
 func NewRules(set map[string]Template, remove []string) Rules {
 	var compiled Rules
 	for _, name := range remove {
-		compiled.names = append(compiled.names, []byte(name))
+		compiled.names = append(compiled.names, strings.ToLower(name))
 	}
 	for _, name := range slices.Sorted(maps.Keys(set)) {
 		f := http1.NewField(name, "")
-		compiled.names = append(compiled.names, f.Name)
+		compiled.names = append(compiled.names, strings.ToLower(name))
 		if f.Kind == http1.Host {
 			compiled.host = set[name]
 		} else {
@@ -98,8 +98,9 @@ func NewRules(set map[string]Template, remove []string) Rules {
 	return compiled
 }
 
+// edits also takes X_User for X-User, or a client could pass its own for the one we set.
 func (h *Rules) edits(f http1.Field) bool {
-	return slices.ContainsFunc(h.names, func(name []byte) bool { return bytes.EqualFold(name, f.Name) })
+	return slices.ContainsFunc(h.names, func(name string) bool { return http1.EqualCGI(f.Name, name) })
 }
 
 // Apply edits fields, in place as far as they have room, for the request from o.

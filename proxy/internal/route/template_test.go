@@ -158,3 +158,37 @@ func TestOrigin_RestorePrefix(t *testing.T) {
 		}
 	}
 }
+
+func TestOrigin_RestorePrefixKeepsAnEchoedPathOnTheSite(t *testing.T) {
+	mount := NewMount("/app", true)
+	for _, target := range []string{"/app//evil.test/a", "/app///evil.test/a", "/app%2F/evil.test/a", "/app/%2fevil.test/a"} {
+		o, r := routed("/app", "a.test", target)
+		o.Rewrite(r, new(Rules), mount)
+		for location, want := range map[string]string{
+			"//evil.test/a/": "/app//evil.test/a/", "///evil.test/a/": "/app///evil.test/a/", "https://b.test/": "https://b.test/",
+		} {
+			fields := []http1.Field{http1.NewField("Location", location)}
+			if o.RestorePrefix(fields, mount, r, "10.0.0.1:81"); string(fields[0].Value) != want {
+				t.Errorf("%s for %s: got %s, want %s", location, target, fields[0].Value, want)
+			}
+		}
+	}
+}
+
+// To CGI, WSGI and PHP, X_Client and X-Client are one field.
+func TestRules_DropAClientsSpellingWithUnderscores(t *testing.T) {
+	client, _ := ParseTemplate("{client_ip}", "")
+	rules := NewRules(map[string]Template{"X-Client": client}, []string{"X-Is-Admin", "X_User"})
+	o, _ := routed("", "a.test", "/")
+	var fields []http1.Field
+	for _, name := range []string{"x_client", "X_Is-ADMIN", "X_User", "X-User", "X_Clients"} {
+		fields = append(fields, http1.NewField(name, "1"))
+	}
+	var got []string
+	for _, f := range rules.Apply(fields, o) {
+		got = append(got, string(f.Name)+"="+string(f.Value))
+	}
+	if want := "X-User=1 X_Clients=1 X-Client=192.0.2.1"; strings.Join(got, " ") != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
