@@ -38,18 +38,22 @@ func newTurnstile(pause time.Duration) *turnstile {
 	return &turnstile{pause: pause, queues: map[netip.Prefix]*tokenQueue{}}
 }
 
-// pass calls valid in the client's turn. It returns false at once if ctx ends
-// before then.
+// pass calls valid in the client's turn. It returns false if ctx ends while it
+// has to wait for that.
 func (t *turnstile) pass(ctx context.Context, remoteAddr string, valid func() bool) bool {
 	client := clientOf(remoteAddr)
 	q, _ := t.count(client, +1)
 	defer t.count(client, -1)
 	select {
-	case q.turn <- struct{}{}:
-		defer func() { <-q.turn }()
-	case <-ctx.Done():
-		return false
+	case q.turn <- struct{}{}: // even if ctx has ended, as it does when a client half-closes
+	default:
+		select {
+		case q.turn <- struct{}{}:
+		case <-ctx.Done():
+			return false
+		}
 	}
+	defer func() { <-q.turn }()
 	if valid() {
 		return true
 	}

@@ -56,6 +56,18 @@ func TestTurnstileSlowsAGuesserAndAdmitsTheOperator(t *testing.T) {
 	}
 }
 
+// net/http ends a request's context once its client has closed the sending side.
+func TestTurnstileAdmitsAClientThatHasHalfClosed(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	gate := newTurnstile(wrongTokenPause)
+	for range 100 {
+		if !gate.pass(ctx, "192.0.2.1:1", func() bool { return true }) {
+			t.Fatal("the right token was refused")
+		}
+	}
+}
+
 // A strange name is let in with the right token, which would give a guesser a
 // second way to ask.
 func TestWrongTokensAreSlowedOnEveryRouteThatTells(t *testing.T) {
