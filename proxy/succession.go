@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -20,6 +22,12 @@ type Legacy struct {
 
 	// Down has an entry for each pool with members: those that fail their probes.
 	Down map[string][]string `json:"down"`
+
+	// Addresses holds, by pool and name, where listed backends were last found.
+	Addresses map[string]map[string][]netip.Addr `json:"addresses"`
+
+	// Discovered names the pools that have members from their Discovery.
+	Discovered []string `json:"discovered"`
 }
 
 // Legacy returns what a successor needs. The sockets remain this Server's, so
@@ -27,14 +35,18 @@ type Legacy struct {
 func (s *Server) Legacy() Legacy {
 	s.control.Lock()
 	defer s.control.Unlock()
-	l, current := Legacy{Sockets: map[string][]*net.TCPListener{}, Down: map[string][]string{}}, s.current.Load()
+	l := Legacy{Sockets: map[string][]*net.TCPListener{}, Down: map[string][]string{}, Addresses: map[string]map[string][]netip.Addr{}}
+	current := s.current.Load()
 	for i, socket := range s.front.Sockets() {
 		address := current.front.Listeners[i].Address
 		l.Sockets[address] = append(l.Sockets[address], socket)
 	}
 	for _, p := range current.pools {
 		if !p.Empty() {
-			l.Down[p.Name()] = p.Down()
+			l.Down[p.Name()], l.Addresses[p.Name()] = p.Down(), p.Addresses()
+		}
+		if _, found := p.Discovered(); found {
+			l.Discovered = append(l.Discovered, p.Name())
 		}
 	}
 	return l
@@ -42,13 +54,15 @@ func (s *Server) Legacy() Legacy {
 
 // Succeed is Start for a Server that takes another's place. It owns the sockets
 // from now on: it serves on those of its own addresses, closes the others, and
-// binds what is missing. It fails if a pool that had members has found none.
+// binds what is missing. It fails if a pool that had members has found none, or
+// has only its listed ones left because its Discovery fails.
 func (s *Server) Succeed(l Legacy) (err error) {
 	s.control.Lock()
 	defer s.control.Unlock()
 	current := s.current.Load()
 	for _, p := range current.pools {
-		if _, had := l.Down[p.Name()]; had && p.Empty() {
+		looks, found := p.Discovered()
+		if _, had := l.Down[p.Name()]; had && p.Empty() || looks && !found && slices.Contains(l.Discovered, p.Name()) {
 			err = fmt.Errorf("pool %q has found no backend, and the server that it would replace has some", p.Name())
 		}
 	}
@@ -75,6 +89,7 @@ func (s *Server) Succeed(l Legacy) (err error) {
 	}
 	for _, p := range current.pools {
 		p.AssumeDown(l.Down[p.Name()])
+		p.AssumeAddresses(l.Addresses[p.Name()])
 	}
 	if err := s.front.Start(sockets); err != nil {
 		return err
