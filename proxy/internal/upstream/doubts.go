@@ -12,6 +12,8 @@ import (
 // It is singled out once it has answered no request for silenceForKinds while it
 // fails two kinds of path that others answer. A service with one URL has no second
 // kind, so there it takes silenceForOne, and failuresForOne times the usual count.
+// So it does where the path is the key, and others are never asked for its paths:
+// it must then fail keptKinds kinds while they answer anything.
 const (
 	silenceForKinds = time.Second
 	silenceForOne   = 10 * time.Second
@@ -42,13 +44,22 @@ func kindOf(target []byte) pathKind {
 // doubts holds the kinds of path that have failed lately, each with its lowest bit
 // set if a backend has answered one since. A collision forgets the older kind. A
 // pool has them only while it has a suspect, so that other requests pay nothing.
-type doubts [256]atomic.Uint64
+type doubts struct {
+	kinds       [256]atomic.Uint64
+	anyAnswered atomic.Bool // since the last failure
+}
 
-func (d *doubts) slot(k pathKind) *atomic.Uint64 { return &d[k>>56] }
+func (d *doubts) slot(k pathKind) *atomic.Uint64 { return &d.kinds[k>>56] }
 
-func (d *doubts) failed(k pathKind) { d.slot(k).Store(uint64(k)) }
+func (d *doubts) failed(k pathKind) {
+	d.slot(k).Store(uint64(k))
+	d.anyAnswered.Store(false)
+}
 
 func (d *doubts) answered(k pathKind) {
+	if !d.anyAnswered.Load() {
+		d.anyAnswered.Store(true)
+	}
 	if slot := d.slot(k); slot.Load() == uint64(k) {
 		slot.CompareAndSwap(uint64(k), uint64(k)|1)
 	}
@@ -85,11 +96,12 @@ func (s *suspicion) singledOut(d *doubts, kind pathKind, enough int) bool {
 			answered++
 		}
 	}
+	failsAll := len(s.kinds) == keptKinds && d.anyAnswered.Load()
 	d.failed(kind)
 	if !slices.Contains(s.kinds, kind) {
 		s.kinds = append(s.kinds[max(len(s.kinds)-keptKinds+1, 0):], kind)
 	}
 	silence := time.Since(s.since)
 	return answered >= 2 && silence >= silenceForKinds ||
-		answered >= 1 && silence >= silenceForOne && s.failures >= failuresForOne*enough
+		(answered >= 1 || failsAll) && silence >= silenceForOne && s.failures >= failuresForOne*enough
 }

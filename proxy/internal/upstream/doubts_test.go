@@ -34,3 +34,32 @@ func TestSingledOut_NeedsSilenceAndOthersAnswers(t *testing.T) {
 		}
 	}
 }
+
+// Where the path is the key, no other backend is ever asked for the suspect's paths.
+func TestSingledOut_ByManyKindsThatOnlyItIsAskedFor(t *testing.T) {
+	for name, c := range map[string]struct {
+		kinds, failures int
+		silence         time.Duration
+		othersAnswer    bool
+		want            bool
+	}{
+		"many, for long": {20, 30, time.Minute, true, true},
+		"too few kinds":  {keptKinds - 1, 100, time.Hour, true, false},
+		"too seldom":     {20, 29, time.Hour, true, false},
+		"in a burst":     {20, 100, -time.Hour, true, false},
+		"nobody answers": {20, 100, time.Hour, false, false},
+	} {
+		d, s := new(doubts), &suspicion{since: time.Now().Add(-c.silence)}
+		var got bool
+		for s.failures < c.failures {
+			s.failures++
+			kind := kindOf([]byte("/wiki/" + strings.Repeat("a", s.failures%c.kinds)))
+			if got = s.singledOut(d, kind, 3); c.othersAnswer {
+				d.answered(kindOf([]byte("/wiki/b")))
+			}
+		}
+		if got != c.want {
+			t.Errorf("%s: singled out: %t", name, got)
+		}
+	}
+}
