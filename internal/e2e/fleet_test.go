@@ -51,7 +51,7 @@ func checkFleet(t *testing.T, keys [][]byte) {
 			return false
 		}
 		sleepUntil(reseed)
-		sameWindow(t, "before the reseed", replicas.merged().History[0], alone.report().History[0])
+		sameWindow(t, "before the reseed", keys[:early], replicas.merged().History[0], alone.report().History[0])
 
 		replicas[2].Kill()
 		got = append(got, replicas[:2].replay(keys[early:early+absent])...)
@@ -64,7 +64,7 @@ func checkFleet(t *testing.T, keys [][]byte) {
 		}
 
 		merged := replicas.merged()
-		sameWindow(t, "after the reseed and the restart", merged.Current, alone.report().Current)
+		sameWindow(t, "after the reseed and the restart", keys[early:], merged.Current, alone.report().Current)
 		old := merged.History[0]
 		if merged.Current.Epoch != old.Epoch+1 || merged.Current.Replicas != 3 {
 			t.Errorf("got epoch %d after %d from %d replicas, want the next from 3", merged.Current.Epoch, old.Epoch, merged.Current.Replicas)
@@ -77,8 +77,10 @@ func checkFleet(t *testing.T, keys [][]byte) {
 	})
 }
 
-// sameWindow wants equality, except in what depends on the hot keys' error.
-func sameWindow(t *testing.T, when string, merged, alone stats.Window) {
+// sameWindow wants equality, except in what depends on the hot keys' error. That
+// adds up over replicas, so their moment limit need not be the lone process's: each
+// lies a little above the one that exact counts of the window's keys give.
+func sameWindow(t *testing.T, when string, keys [][]byte, merged, alone stats.Window) {
 	t.Helper()
 	exact := func(w stats.Window) string {
 		var hashed, served []uint64
@@ -88,14 +90,29 @@ func sameWindow(t *testing.T, when string, merged, alone stats.Window) {
 		return fmt.Sprintf("seed %s, %d requests, F0 %d, F2 %.0f, variance %.1f, Chebyshev limit %.1f, %s, hashed %v, served %v",
 			w.SeedFingerprint, w.Requests, w.DistinctKeys, w.F2, w.Variance, w.Bounds.Chebyshev.Limit, w.Verdict, hashed, served)
 	}
-	got, want := merged.Bounds.Moment.Limit, alone.Bounds.Moment.Limit
-	t.Logf("%s: %s; moment limit %.1f merged and %.1f alone", when, exact(merged), got, want)
+	least, limits := exactMomentLimit(keys, alone), []float64{merged.Bounds.Moment.Limit, alone.Bounds.Moment.Limit}
+	t.Logf("%s: %s; moment limit %.1f merged, %.1f alone and %.1f exact", when, exact(merged), limits[0], limits[1], least)
 	if exact(merged) != exact(alone) {
 		t.Errorf("the lone process has %s", exact(alone))
 	}
-	if got < want*0.99 || got > want*1.01 || merged.HotKeys[0].Fingerprint != alone.HotKeys[0].Fingerprint {
-		t.Errorf("want moment limits within 1%%, and one hottest key; got %+v and %+v", merged.HotKeys[0], alone.HotKeys[0])
+	if slices.Min(limits) < least || slices.Max(limits) > 1.05*least {
+		t.Error("want moment limits from the exact one to 5% above it")
 	}
+	if merged.HotKeys[0].Fingerprint != alone.HotKeys[0].Fingerprint {
+		t.Errorf("want one hottest key; got %+v and %+v", merged.HotKeys[0], alone.HotKeys[0])
+	}
+}
+
+func exactMomentLimit(keys [][]byte, w stats.Window) float64 {
+	requests, keysWith := map[string]uint64{}, map[uint64]uint64{}
+	for _, key := range keys {
+		requests[string(key)]++
+	}
+	for _, f := range requests {
+		keysWith[f]++
+	}
+	profile := stats.NewProfile(keysWith)
+	return profile.Evaluate(w.Backends, w.Premise).Bounds.Moment.Limit
 }
 
 func TestFleetReseedsTogether(t *testing.T) {
