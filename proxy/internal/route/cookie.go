@@ -27,7 +27,16 @@ var (
 	// A shared cache may store a Set-Cookie (RFC 9111, 7.3). It would hand this one
 	// to other clients, and so move their sessions.
 	cachePrivately = http1.NewField("Cache-Control", "private")
+	noStore        = []byte("no-store")
 )
+
+// overridesCacheControl reports whether a CDN that finds this field ignores
+// Cache-Control: Surrogate-Control, or a targeted one such as CDN-Cache-Control
+// (RFC 9213).
+func overridesCacheControl(f *http1.Field) bool {
+	const targeted = "-cache-control"
+	return f.Is("surrogate-control") || http1.EqualLower(f.Name[max(len(f.Name)-len(targeted), 0):], targeted)
+}
 
 // SessionCookie is the cookie that keeps a client on one backend.
 type SessionCookie struct {
@@ -59,6 +68,11 @@ func (s *Session) Read(c *SessionCookie, r *http1.Request, from *Origin, honoure
 func (s *Session) Answer(c *SessionCookie, fields []http1.Field, token string) []http1.Field {
 	if token == "" || token == string(s.token) && !c.Renewed {
 		return fields
+	}
+	for i := range fields {
+		if overridesCacheControl(&fields[i]) {
+			fields[i].Value = noStore
+		}
 	}
 	attributes := c.OverHTTP
 	if s.https {
