@@ -14,7 +14,8 @@ func (k *Pick) acquireEvenly(t tier) (i int, crowded bool) {
 		return home, false
 	}
 
-	health, usual := k.pool.health.Load(), k.attempts == 0 && t == ready
+	// Who is at its MaxRequests changes with every request, and leaves health alone.
+	health, usual := k.pool.health.Load(), k.attempts == 0 && t == ready && !s.layout.limited
 	l.mu.Lock()
 	if (!usual || l.health != health) && !k.beginRun(t, usual, health) {
 		l.mu.Unlock()
@@ -40,8 +41,8 @@ func (k *Pick) acquireEvenly(t tier) (i int, crowded bool) {
 	return i, crowded
 }
 
-// beginRun starts a run over the members that this attempt can use. Unless it is a
-// retry, or those depend on its key, the run serves later attempts too.
+// beginRun starts a run over the members that this attempt can use. If it is a usual
+// attempt, and those do not depend on its key, the run serves later ones too.
 func (k *Pick) beginRun(t tier, usual bool, health uint64) bool {
 	s := k.state
 	if !s.ledger.beginRun(s.layout.weights, func(i int) bool { return k.eligible(i, t) }) {

@@ -119,12 +119,12 @@ func (k *Pick) Next() (*Member, bool) {
 	if s.layout.limited {
 		k.pool.queue.mu.Lock()
 		defer k.pool.queue.mu.Unlock()
-		return k.chooseLimited()
 	}
 	return k.choose()
 }
 
-// choose is Next for a pick that holds no backend.
+// choose is Next for a pick that holds no backend. In a pool with MaxRequests, it
+// needs the queue's lock.
 func (k *Pick) choose() (*Member, bool) {
 	s := k.state
 	k.full = false

@@ -57,7 +57,7 @@ func (k *Pick) Wait(ctx context.Context) (*Member, error) {
 	err := ErrQueueFull
 	q.mu.Lock()
 	// Room may have come since Next looked.
-	if k.chooseLimited(); k.full && q.waiters.Len() < settings.QueueSize {
+	if k.choose(); k.full && q.waiters.Len() < settings.QueueSize {
 		w.place = q.waiters.PushBack(w)
 		q.mu.Unlock()
 		err = q.await(ctx, w, settings.QueueTimeout)
@@ -107,7 +107,7 @@ func (q *queue) serve(freed *Member) {
 	for e := q.waiters.Front(); e != nil && (freed == nil || !freed.full()); {
 		w := e.Value.(*waiter)
 		e = e.Next()
-		if w.pick.chooseLimited(); !w.pick.full {
+		if w.pick.choose(); !w.pick.full {
 			q.remove(w)
 		}
 	}
@@ -127,20 +127,13 @@ func (q *queue) length() int {
 	return q.waiters.Len()
 }
 
-// chooseLimited is choose in a pool with limits. It needs the queue's lock.
-func (k *Pick) chooseLimited() (*Member, bool) {
-	if k.state.ledger != nil {
-		k.pool.health.Add(1) // who is full changes with every request
-	}
-	return k.choose()
-}
-
 // releaseLimited gives the pick's place to whoever has waited longest for it.
 func (k *Pick) releaseLimited() {
 	q, m := &k.pool.queue, k.member
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if k.leave(); m.limit.Load() > 0 && m.status.Load().available() {
+	st := m.status.Load()
+	if k.leave(); m.limit.Load() > 0 && (st.available() || k.state.settings.Sticky && st.keepsSessions()) {
 		q.serve(m)
 	}
 }
