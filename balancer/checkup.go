@@ -59,13 +59,16 @@ func (c *checkup) findings() []Finding {
 	return slices.Concat(findings, failing, c.errors(sound, len(failing) > 0), c.slow(sound))
 }
 
-// down finds the members that are out, and returns the others that are not draining.
+// down finds the members that are out, and returns the others that can get requests.
 func (c *checkup) down() (findings []Finding, serving []*Member) {
 	var out, all float64
 	for i, m := range c.members {
 		var why string
 		switch state := m.status.Load().state(instant(c.now)); {
 		case state == StateDraining:
+			if c.Sticky && m.status.Load().keepsSessions() {
+				serving = append(serving, m)
+			}
 			continue
 		case state == StateDown:
 			why = "is down: it fails its probes"
@@ -266,8 +269,9 @@ func (c *checkup) slow(sound []*Member) (findings []Finding) {
 	slices.SortFunc(paces, func(a, b pace) int { return cmp.Compare(b.log, a.log) })
 	// The prior keeps a few samples that happen to agree from passing for certainty.
 	variance := (squares + 4) / (freedom + 4)
-	for i, p := range paces[:len(paces)-1] {
-		usual, bar := paces[max((len(paces)+1)/2, i+1)], c.standing.bar(KindBackendSlow, p.member.name)
+	middle := (len(paces) + 1) / 2
+	for _, p := range paces[:middle] {
+		usual, bar := paces[middle], c.standing.bar(KindBackendSlow, p.member.name)
 		gap, own, others := p.log-usual.log, math.Exp(p.log), math.Exp(usual.log)
 		surprise := gap * gap / (2 * variance * (1/p.of + 1/usual.of))
 		if p.of >= fewTimed && own >= (1+bar*(slowFactor-1))*others && own-others >= bar*slowMargin && surprise >= bar*beyondNoise(len(paces)) {

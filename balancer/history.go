@@ -23,6 +23,7 @@ type record struct {
 	tally    *stats.Tally // nil once dropped
 	served   striped
 	diverted *[causes]atomic.Uint64
+	wasOut   []atomic.Bool
 	ledger   *ledger // nil without MaxImbalance
 	keyText  bool    // report and tally may hold the text of keys
 
@@ -59,6 +60,9 @@ func (r *record) refresh() {
 	for i := range w.Backends {
 		if served := uint64(r.served.load(i)); served != w.Backends[i].Served {
 			edit(i).Served = served
+		}
+		if r.wasOut[i].Load() && !w.Backends[i].WasOut {
+			edit(i).WasOut = true
 		}
 	}
 	// The limits are read last, so that they cover every request read above.
@@ -174,7 +178,7 @@ func (s *state) record(report stats.Window, tally *stats.Tally, end int64, by st
 	if tally != nil {
 		tally.Span, tally.Slot, tally.Length, tally.Backends = report.Span, instant(s.slot), s.settings.Window, nil
 	}
-	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, ledger: s.ledger, keyText: s.settings.ShowKeys}
+	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, wasOut: s.wasOut, ledger: s.ledger, keyText: s.settings.ShowKeys}
 }
 
 // Report returns the pool's windows, seed and backends. It never makes a request

@@ -116,6 +116,10 @@ func (p *Pool) edit(m *Member, change func(*status)) {
 		m.status.Store(nil)
 	default:
 		m.status.Store(&st)
+		s := p.state.Load()
+		if i, ok := slices.BinarySearch(s.layout.names, m.name); ok {
+			s.wasOut[i].Store(true)
+		}
 	}
 	p.health.Add(1)
 }

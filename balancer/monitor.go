@@ -83,7 +83,7 @@ func (p *Pool) absorb(s *state, now int64) {
 			continue
 		}
 		v := &s.members[i].vitals
-		if v.wasOut != "" && e.Failed == 0 && e.Abandoned < e.Attempts && s.members[i].status.Load().available() {
+		if v.wasOut != "" && failureRate(e) < failingShare && e.Failed+e.Abandoned < e.Attempts && s.members[i].status.Load().available() {
 			*v = vitals{} // its failures were those that took it out
 		}
 		v.trail.add(now, e)

@@ -115,7 +115,9 @@ func loads(w stats.Window) map[string]load {
 	}
 	present := slices.DeleteFunc(slices.Clone(w.Backends), func(b stats.Backend) bool {
 		served := float64(b.Served)
-		return b.Share == 0 || outages > 0 && served < b.Share*float64(requests(w)) && (served == 0 || served < 0.99*float64(homed(b)))
+		// One that refuses connections is absent too, though nothing has taken it out.
+		missed := outages > 0 && (served == 0 && b.Failed > 0 || served < 0.99*float64(homed(b)))
+		return b.Share == 0 || served < b.Share*float64(requests(w)) && (b.WasOut || missed)
 	})
 	var served, dealt, shares float64
 	for _, b := range present {

@@ -33,8 +33,9 @@ type window struct {
 	recorder *stats.Recorder
 	served   striped
 	diverted *[causes]atomic.Uint64
-	ledger   *ledger // nil without MaxImbalance
-	slot     int64   // start, rounded down to a whole number of windows
+	wasOut   []atomic.Bool // of each member: it was not simply up at some time
+	ledger   *ledger       // nil without MaxImbalance
+	slot     int64         // start, rounded down to a whole number of windows
 }
 
 // ended is a window that has been cut but not yet evaluated.
@@ -200,6 +201,10 @@ func (s *state) open(start int64) {
 	}
 	s.start, s.slot = start, c.slot(start)
 	s.served, s.diverted = newStriped(len(s.members)), new([causes]atomic.Uint64)
+	s.wasOut = make([]atomic.Bool, len(s.members))
+	for i, m := range s.members {
+		s.wasOut[i].Store(m.status.Load() != nil)
+	}
 	s.ledger = newLedger(s.ledger, s.routing)
 	s.recorder = stats.NewRecorder(stats.RecorderOptions{
 		Sketcher: s.sketcher, Premise: c.premise(s.seeds.candidates()), Backends: s.layout.shares(c.Placement),

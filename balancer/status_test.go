@@ -28,6 +28,7 @@ type site struct {
 	rate   int                         // requests a second
 	key    func(i int) string          // nil for distinct keys
 	answer func(string) *stats.Outcome // by backend; nil, or a nil result, for a quick 200
+	token  func(i int) string          // nil for no sessions
 }
 
 func newSite(t *testing.T, o Options) *site {
@@ -74,7 +75,11 @@ func (s *site) request(pick *Pick) {
 	if s.key != nil {
 		key = s.key(s.sent)
 	}
-	s.Pick(pick, []byte(key), s.clock.Now())
+	var token string
+	if s.token != nil {
+		token = s.token(s.sent)
+	}
+	s.Resume(pick, []byte(key), []byte(token), s.clock.Now())
 	defer pick.Done()
 	for range 3 {
 		m, ok := pick.Next()
@@ -275,6 +280,70 @@ func TestStatus_AHungBackendIsFoundBeforeAnyTimeout(t *testing.T) {
 		hold(b.Name)
 	}
 	s.becomes("pool_down", 6)
+}
+
+func TestStatus_AnEjectionIsOverDespiteOrdinaryFailures(t *testing.T) {
+	s := newSite(t, Options{SlowStart: -1})
+	s.rate, s.answer = 4000, s.sometimes(0.01, on(serverError))
+	s.Eject("b0001", 2*time.Second)
+	s.stays("backend_down b0001", 1)
+	s.becomes("", 3)
+}
+
+func TestStatus_OneQuickBackendMakesNoOtherSlow(t *testing.T) {
+	s := newSite(t, Options{})
+	s.answer = func(name string) *stats.Outcome {
+		if name == "b0001" {
+			return taking(time.Millisecond)
+		}
+		return taking(200 * time.Millisecond)
+	}
+	s.stays("", 5)
+}
+
+// No request has its home on the backend that is out, so none is diverted from it.
+func TestStatus_ADrainThatDivertsNothingOverloadsNobody(t *testing.T) {
+	t.Run("sessions", func(t *testing.T) {
+		s := newSite(t, Options{Sticky: true})
+		s.token = func(i int) string { return s.state.Load().sessions.tokens[i%3] }
+		must(t, s.SetDraining("b0003", true))
+		s.stays("", 70)
+		merged, err := stats.Merge([]stats.Replica{overTheWire(t, "east", s.Pool)})
+		must(t, err)
+		if got := brief(AssessFleet(merged, map[string]Opinion{"east": s.Opinion()})); got != "" {
+			t.Errorf("in a fleet, found %q", got)
+		}
+	})
+	t.Run("max_imbalance", func(t *testing.T) {
+		s := newSite(t, Options{MaxImbalance: 1.05})
+		hot := keysAt(s.Pool, "b0000", 2)
+		s.key = func(i int) string { return string(hot[i%2]) }
+		must(t, s.SetDraining("b0003", true))
+		s.stays("", 70)
+	})
+}
+
+func TestStatus_OneRetryDoesNotExcuseIdleBackends(t *testing.T) {
+	s := newSite(t, Options{Backends: equalBackends(8)})
+	keys := slices.Concat(keysAt(s.Pool, "b0000", 1), keysAt(s.Pool, "b0001", 1))
+	s.key = func(i int) string { return string(keys[i%2]) }
+	s.second()
+	w := s.Report().Current
+	w.Diverted = map[string]uint64{DivertedRetry.String(): 1}
+	if got := brief(NewAssessment(s.Opinion().Setup.loadFindings(w, stats.Window{}, nil)...)); !strings.HasPrefix(got, "uneven") {
+		t.Errorf("with two of eight backends in use, found %q", got)
+	}
+}
+
+func TestStatus_SessionsThatFailOnADrainingBackend(t *testing.T) {
+	s := newSite(t, Options{Sticky: true})
+	s.token = func(i int) string { return s.state.Load().sessions.tokens[i%4] }
+	must(t, s.SetDraining("b0003", true))
+	s.stays("", 3)
+	s.answer = on(serverError, "b0003")
+	s.becomes("backend_failing b0003", 6)
+	must(t, s.ForceDrain("b0003"))
+	s.becomes("", 6)
 }
 
 func TestStatus_Pins(t *testing.T) {

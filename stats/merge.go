@@ -254,6 +254,7 @@ func (g *group) window() (Window, error) {
 			c.backends[i].Sticky += b.Sticky
 			c.backends[i].Unhashed += b.Unhashed
 			c.backends[i].Served += b.Served
+			c.backends[i].WasOut = c.backends[i].WasOut || b.WasOut
 			c.backends[i].Add(b.Outcomes)
 		}
 		for cause, n := range t.Diverted {

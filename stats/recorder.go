@@ -250,7 +250,8 @@ func (r *Recorder) flush(s *shard) {
 }
 
 // Window reports on the requests so far. The caller adds what the Recorder does
-// not know: the Span, Diverted, Spread, and each backend's Served and ServedLimit.
+// not know: the Span, Diverted, Spread, and each backend's Served, ServedLimit and
+// WasOut.
 func (r *Recorder) Window() Window {
 	c := r.read(false)
 	defer c.sketch.release()

@@ -136,6 +136,10 @@ type Backend struct {
 	// the keys and the seed. It includes the requests that could not be moved.
 	ServedLimit uint64 `json:"served_limit,omitempty"`
 
+	// WasOut reports that it was down, ejected, draining or in slow start for some
+	// of the window.
+	WasOut bool `json:"was_out,omitempty"`
+
 	// Outcomes and Latency cover the attempts that ended in this window,
 	// whenever they began.
 	Outcomes
