@@ -200,6 +200,27 @@ func TestEveryKeyIsInAFixtureAndInTheReference(t *testing.T) {
 	}
 }
 
+// manualsConfigs returns every config of the README, the reference and the guides.
+func manualsConfigs(t *testing.T) []string {
+	t.Helper()
+	var configs []string
+	sample := regexp.MustCompile("(?s)```yaml\n(.*?)```")
+	for _, pattern := range []string{"README.md", "docs/*.md", "docs/guides/*.md"} {
+		before := len(configs)
+		for _, page := range must(filepath.Glob("../../" + pattern)) {
+			for _, m := range sample.FindAllStringSubmatch(string(must(os.ReadFile(page))), -1) {
+				if !strings.HasPrefix(m[1], "scrape_configs:") { // that one is for Prometheus
+					configs = append(configs, m[1])
+				}
+			}
+		}
+		if len(configs) == before {
+			t.Fatalf("no config in %s", pattern)
+		}
+	}
+	return configs
+}
+
 func TestPublishedConfigsLoad(t *testing.T) {
 	example := string(must(os.ReadFile("../../config.example.yaml")))
 	var manifest struct{ Data map[string]string }
@@ -212,14 +233,7 @@ func TestPublishedConfigsLoad(t *testing.T) {
 		manifest.Data["kwise.yaml"],
 		string(must(os.ReadFile("testdata/version1.yaml"))),
 	}
-	sample := regexp.MustCompile("(?s)```yaml\n(.*?)```")
-	for _, page := range append(must(filepath.Glob("../../docs/*.md")), "../../README.md") {
-		for _, m := range sample.FindAllStringSubmatch(string(must(os.ReadFile(page))), -1) {
-			if !strings.HasPrefix(m[1], "scrape_configs:") { // that one is for Prometheus
-				configs = append(configs, m[1])
-			}
-		}
-	}
+	configs = append(configs, manualsConfigs(t)...)
 	schema, dir := compileSchema(), folder(t)
 	for _, content := range configs {
 		if _, err := (env{"POD_NAMESPACE": "default", tokenVariable: "t"}).load(dir, content); err != nil {

@@ -2,7 +2,6 @@ package config
 
 import (
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -98,34 +97,14 @@ func TestSoundConfigsRaiseNoWarning(t *testing.T) {
 	}
 }
 
-// Whole configs in the manual are there to be copied.
+// The configs in the manual are there to be copied.
 func TestTheManualsConfigsRaiseNoWarning(t *testing.T) {
-	root, err := filepath.Abs("../..")
-	if err != nil {
-		t.Fatal(err)
-	}
-	var pages []string
-	for _, pattern := range []string{"README.md", "docs/*.md", "docs/*/*.md"} {
-		found, _ := filepath.Glob(filepath.Join(root, pattern))
-		pages = append(pages, found...)
-	}
-	loaded := 0
-	for _, page := range pages {
-		text, err := os.ReadFile(page)
-		if err != nil {
-			t.Fatal(err)
+	dir := folder(t)
+	for _, content := range manualsConfigs(t) {
+		c := env{secretVariable: fileSecret, tokenVariable: "t"}.mustLoad(t, dir, content)
+		if got := c.Warnings(); got != nil {
+			t.Errorf("%q, in\n%s", got, content)
 		}
-		for _, block := range regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(text, -1) {
-			// Excerpts, and configs that name files, do not load here.
-			if got, err := warningsOf(t, string(block[1]), ""); err == nil {
-				if loaded++; got != nil {
-					t.Errorf("%s: %q", page, got)
-				}
-			}
-		}
-	}
-	if loaded == 0 {
-		t.Error("no config of the manual loads")
 	}
 }
 
