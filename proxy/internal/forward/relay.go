@@ -27,19 +27,24 @@ func (e relayEnd) failed() bool { return e.readErr != nil || e.writeErr != nil }
 // relay passes src on to dst, flushing whenever it would otherwise wait with
 // bytes in hand. It ends dst only if src is complete.
 func relay(dst http1.Sink, src http1.Source, rules *route.Rules, watch *watchdog) (moved int64, end relayEnd) {
-	last := 0 // size of the latest transfer
+	last := 0       // size of the latest transfer
+	inARow := false // a piece has been sent since the last wait for src
 	for !end.failed() {
 		var piece []byte
 		switch piece, end.readErr = src.Next(); {
 		case end.readErr != nil:
 			_ = dst.Flush()
 		case len(piece) > 0:
-			last = len(piece)
+			if inARow {
+				watch.progressed() // an HTTP/2 stream refills while dst takes its time
+			}
+			last, inARow = len(piece), true
 			moved += int64(last)
 			end.writeErr = dst.Send(piece)
 		case src.Done():
 			return moved, relayEnd{writeErr: dst.End(rules.Trailers(src.Trailers()))}
 		default:
+			inARow = false
 			if end.writeErr = dst.Flush(); end.failed() {
 				break
 			}
