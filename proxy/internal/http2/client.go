@@ -45,7 +45,7 @@ func Connect(ctx context.Context, socket sock.Stream, o Options) (*Conn, error) 
 func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.phase != serving || c.suspect || len(c.streams) >= min(c.peerStreams, maxStreams) {
+	if c.phase != serving || c.suspect || len(c.streams) >= min(c.peerStreams, maxStreams) || c.pending() >= maxBacklog {
 		return false
 	}
 	c.lastID = (c.lastID + 1) | 1

@@ -61,8 +61,11 @@ func (c *Conn) expectAnswer() {
 	}
 }
 
-func (c *Conn) timeBlock() {
-	if c.decoder.id != 0 && c.blockSince.IsZero() {
+// timeBlock starts the clock for a head that lacks frames, or a client's that lacks
+// the rest of its first.
+func (c *Conn) timeBlock(partial []byte) {
+	begun := c.decoder.id != 0 || c.isServer() && len(partial) > 3 && h2.FrameType(partial[3]) == h2.FrameHeaders
+	if begun && c.blockSince.IsZero() {
 		c.blockSince = time.Now()
 		c.retime()
 	}
@@ -104,7 +107,7 @@ func (c *Conn) due() (when time.Time, act func(*Conn)) {
 	patience := c.options.Patience
 	switch {
 	case c.shut:
-		return c.phaseSince.Add(lastWords), (*Conn).expire
+		return c.phaseSince.Add(lastWords), (*Conn).hangUp
 	case c.phase == lingering:
 		return c.phaseSince.Add(writeStall), (*Conn).expire
 	case c.phase == greeting:
@@ -132,6 +135,16 @@ func (c *Conn) due() (when time.Time, act func(*Conn)) {
 }
 
 func (c *Conn) expire() { c.close(errSlow) }
+
+// hangUp waits for the end of the last response to leave the kernel. A client reports
+// its window as it reads, and a closed socket would answer that with a reset.
+func (c *Conn) hangUp() {
+	if c.isServer() && errors.Is(c.err, errEnded) && time.Since(c.idleSince) < writeStall && c.socket.Conn.Unsent() {
+		c.phaseSince = time.Now()
+		return
+	}
+	c.expire()
+}
 
 func (c *Conn) giveUp() { c.close(errSilent) }
 

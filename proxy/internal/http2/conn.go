@@ -213,6 +213,7 @@ func protocolError(what string) error { return violation{h2.ErrCodeProtocol, wha
 func (c *Conn) reject(v violation) {
 	if c.phase < lingering {
 		c.goAway(v.code)
+		c.writtenID = c.lastID // requests that wait for a write will leave ahead of the GOAWAY
 		c.failStreams(v)
 		c.abandonBlock()
 		c.linger()

@@ -18,6 +18,9 @@ const (
 	maxWindow = 1 << 20
 	maxGrowth = 4 << 20
 
+	// maxLate bounds flow.late.
+	maxLate = 32 << 20
+
 	largestWindow = 1<<31 - 1
 )
 
@@ -26,6 +29,7 @@ type flow struct {
 	streamWindow int // that each stream starts with, for the peer's bytes
 	spareWindow  int // of maxGrowth
 	unreported   int // bytes received since the last WINDOW_UPDATE
+	late         int // bytes that streams still had room for when we reset them
 
 	peerWindow int  // that each stream starts with, for our bytes
 	sendWindow int  // of the connection
@@ -49,6 +53,16 @@ func (c *Conn) countReceived(n int) {
 		c.sendWords(h2.FrameWindowUpdate, 0, uint32(c.unreported))
 		c.unreported = 0
 	}
+}
+
+// dropLate takes a DATA frame that has crossed a reset of ours. A window's worth may
+// have been on its way, in frames of any size.
+func (c *Conn) dropLate(size int) error {
+	if size == 0 || size > c.late {
+		return c.budgets.spend(idleFrames)
+	}
+	c.late -= size
+	return nil
 }
 
 // credit gives n bytes of the window back, in reports of half of it or more.

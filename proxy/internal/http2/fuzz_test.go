@@ -53,7 +53,7 @@ func newRig(t *testing.T, listener net.Listener) *rig {
 	return r
 }
 
-func listen(f *testing.F) net.Listener {
+func listen(f testing.TB) net.Listener {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		f.Fatal(err)

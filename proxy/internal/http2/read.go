@@ -79,7 +79,7 @@ func (c *Conn) consume() {
 	if c.phase >= lingering {
 		c.in.Consume(len(c.in.Buffered()))
 	}
-	c.timeBlock()
+	c.timeBlock(c.in.Buffered())
 }
 
 // parse acts on the frame that b starts with, and returns its size, or zero while
@@ -241,7 +241,7 @@ func (c *Conn) onData(f *h2.DataFrame) error {
 	case err != nil:
 		return err
 	case s == nil && (!c.isServer() || f.StreamID <= c.resetID):
-		return c.budgets.spend(idleFrames)
+		return c.dropLate(size)
 	case s == nil || s.gotEnd:
 		return c.streamError(f.StreamID, h2.ErrCodeStreamClosed, errAfterEnd)
 	case !s.gotHead:

@@ -142,8 +142,10 @@ func (s *Stream) fail(err error) {
 // reset tells the peer that the stream is over, unless it knows.
 func (s *Stream) reset(code h2.ErrCode, err error) {
 	if s.isOpen() {
-		s.conn.sendReset(s.id, code)
-		s.conn.budgets.earn(idleFrames, maxWindow/maxFrameSize) // DATA may be on its way
+		c := s.conn
+		c.sendReset(s.id, code)
+		c.budgets.earn(idleFrames, maxHeads/2) // heads may be on their way, as well as DATA
+		c.late = min(c.late+s.size-s.used, maxLate)
 		s.fail(err)
 	}
 }

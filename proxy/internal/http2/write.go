@@ -17,6 +17,10 @@ const (
 	// maxPending is the output from which streams wait for a write. Control frames
 	// do not wait; their budgets bound them.
 	maxPending = 96 << 10
+
+	// maxBacklog is the output from which a client opens no stream. A request's head
+	// does not wait, and stays behind when the request is cancelled.
+	maxBacklog = 1 << 20
 )
 
 // frames is output that waits for its write. A connection has it only that long.

@@ -1,0 +1,6 @@
+//go:build !linux || portable
+
+package sock
+
+// Unsent cannot be known on this system.
+func (c *Conn) Unsent() bool { return false }
