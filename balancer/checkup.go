@@ -51,7 +51,7 @@ func patience(windows ...stats.Window) time.Duration {
 
 func (c *checkup) findings() []Finding {
 	findings, serving := c.down()
-	findings = slices.Concat(findings, c.keyless(), c.saturated())
+	findings = slices.Concat(findings, c.keyless(), c.saturated(), c.shortage())
 	if why := c.poolDown(serving); why != "" {
 		return append(findings, Finding{Kind: KindPoolDown, Severity: StatusCritical, Summary: why})
 	}
@@ -203,7 +203,7 @@ func (c *checkup) failing(serving []*Member) (findings []Finding, sound []*Membe
 			sound = append(sound, m)
 			continue
 		}
-		findings = append(findings, finding(KindBackendFailing, c.severity(KindBackendFailing, m.name), m.name,
+		findings = append(findings, finding(KindBackendFailing, c.severity(KindBackendFailing, m.name, c.requests.recent(manyAttempts)), m.name,
 			"%s failed %s of its last %d requests%s; the best backends fail %s. %s",
 			m.name, percent(e.Failed, e.Attempts), e.Attempts, how(e.Failed, e.Unanswered), percent(best.Failed, best.Attempts), c.forFailing()))
 	}
@@ -211,12 +211,12 @@ func (c *checkup) failing(serving []*Member) (findings []Finding, sound []*Membe
 }
 
 // severity is that of failures, by how many of them reach clients.
-func (c *checkup) severity(kind Kind, backend string) Status {
+func (c *checkup) severity(kind Kind, backend string, requests stats.Endings) Status {
 	share := criticalShare
 	if c.standing[subject{kind, backend}] == StatusCritical {
 		share /= 2
 	}
-	if failureRate(c.requests.recent(manyAttempts)) >= share {
+	if failureRate(requests) >= share {
 		return StatusCritical
 	}
 	return StatusWarning
@@ -239,7 +239,7 @@ func (c *checkup) errors(sound []*Member, named bool) []Finding {
 	case named:
 		where = "and even the better backends fail. Look at what they share, such as a release or a database."
 	}
-	return []Finding{finding(KindErrors, c.severity(KindErrors, ""), "",
+	return []Finding{finding(KindErrors, c.severity(KindErrors, "", recent), "",
 		"%s of the last %d requests failed, %s", percent(recent.Failed, recent.Attempts), recent.Attempts, where)}
 }
 
@@ -305,14 +305,19 @@ func (c *checkup) keyless() []Finding {
 }
 
 func (c *checkup) saturated() []Finding {
-	recent := c.admissions.recent(manyAttempts)
-	if recent.Failed < fewFailures {
+	return c.turnedAway(KindSaturated, c.admissions, "requests were refused, as their backends were at max_requests. "+c.forSaturated())
+}
+
+func (c *checkup) shortage() []Finding {
+	return c.turnedAway(KindShortage, c.shortages, "attempts failed, as kwise ran out of file descriptors, ports or memory. "+
+		"Its log says which: raise that limit, or add a replica.")
+}
+
+// turnedAway finds failures that are kwise's own, of which a few are too many.
+func (c *checkup) turnedAway(kind Kind, t trail, what string) []Finding {
+	recent := t.recent(manyAttempts)
+	if recent.Failed == 0 || recent.Failed < fewFailures && c.standing[subject{kind, ""}] == "" {
 		return nil
 	}
-	severity := StatusWarning
-	if failureRate(recent) >= criticalShare {
-		severity = StatusCritical
-	}
-	return []Finding{finding(KindSaturated, severity, "", "%d of the last %d requests were refused, as their backends were at max_requests. %s",
-		recent.Failed, recent.Attempts, c.forSaturated())}
+	return []Finding{finding(kind, c.severity(kind, "", recent), "", "%d of the last %d %s", recent.Failed, recent.Attempts, what)}
 }

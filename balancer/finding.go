@@ -39,6 +39,7 @@ type Kind string
 
 // The kinds that a pool finds by itself.
 const (
+	KindShortage       Kind = "shortage"        // this machine lacks the descriptors, ports or memory to reach the backends
 	KindPoolDown       Kind = "pool_down"       // no backend is available, or nearly every request fails
 	KindSaturated      Kind = "saturated"       // requests are refused, as the backends are at their MaxRequests
 	KindBackendFailing Kind = "backend_failing" // it fails far more of its attempts than the others
@@ -53,7 +54,7 @@ const (
 
 // kinds puts what hurts clients first, and a cause before its effect.
 var kinds = []Kind{
-	KindPoolDown, KindSaturated, KindBackendFailing, KindErrors, KindBackendDown, KindBackendSlow,
+	KindShortage, KindPoolDown, KindSaturated, KindBackendFailing, KindErrors, KindBackendDown, KindBackendSlow,
 	KindKeyless, KindOneKey, KindBreach, KindUneven,
 }
 

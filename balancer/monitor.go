@@ -26,6 +26,8 @@ type monitor struct {
 	admissions trail
 	refused    uint64 // those that admissions has
 
+	shortages trail // in which an attempt has failed if it was Starved
+
 	open  stats.Window // as last read
 	stale bool         // it has had requests since
 
@@ -90,6 +92,9 @@ func (p *Pool) absorb(s *state, now int64) {
 		v.silentSince = 0
 		all.Add(e)
 	}
+	starved := p.starved.Swap(0)
+	m.shortages.add(now, stats.Endings{Attempts: max(all.Attempts, starved), Failed: starved})
+
 	// Each retry makes up for one attempt that went wrong. It may be counted a
 	// moment before that attempt is, and then waits for the next news.
 	retries := p.diverted[DivertedRetry].Load() - m.retries
@@ -165,6 +170,7 @@ func (p *Pool) age(s *state, now int64) {
 	m.requests.forget(before)
 	m.keys.forget(before)
 	m.admissions.forget(before)
+	m.shortages.forget(before)
 	for _, member := range s.members {
 		v := &member.vitals
 		v.trail.forget(before)

@@ -209,6 +209,14 @@ func (k *Pick) Unsent() {
 	}
 }
 
+// Starved records that the current attempt failed because this machine ran out of
+// descriptors, ports or memory, which is no backend's doing.
+func (k *Pick) Starved() {
+	if k.member != nil {
+		k.pool.starved.Add(1)
+	}
+}
+
 // Streaming records that the attempt may last through no fault of its backend, as
 // a tunnel or an upload does, so that it is not taken for a hang.
 func (k *Pick) Streaming() {

@@ -38,6 +38,7 @@ type Pool struct {
 	inFlight        atomic.Int64  // counted only under a load cap
 	availableWeight atomic.Uint64 // the bits of a float64
 	diverted        [causes]atomic.Uint64
+	starved         atomic.Uint64 // attempts, since the monitor last looked
 
 	queue queue
 

@@ -44,6 +44,7 @@ func newSite(t *testing.T, o Options) *site {
 var (
 	serverError = &stats.Outcome{Status: 500, Latency: 100 * time.Microsecond}
 	refused     = &stats.Outcome{Broken: true}
+	starved     = &stats.Outcome{}
 )
 
 func taking(d time.Duration) *stats.Outcome { return &stats.Outcome{Status: 200, Latency: d} }
@@ -89,6 +90,9 @@ func (s *site) request(pick *Pick) {
 		o := taking(time.Duration(2e7 * math.Exp(s.random.NormFloat64())))
 		if s.answer != nil {
 			o = cmp.Or(s.answer(m.Name()), o)
+		}
+		if o == starved {
+			pick.Starved()
 		}
 		if pick.Ended(*o, s.clock.Now()); o != refused {
 			return
@@ -180,6 +184,7 @@ func TestStatus_FindsAFaultSoonHoldsItAndClears(t *testing.T) {
 			"backend_failing b0000, backend_failing b0001, backend_failing b0003", StatusCritical, "failed 100%",
 		},
 		"all fail at times": {func(s *site) { s.answer = s.sometimes(0.3, on(serverError)) }, "errors", StatusCritical, "no one backend"},
+		"out of ports":      {func(s *site) { s.answer = s.sometimes(0.5, on(starved)) }, "shortage", StatusCritical, "kwise ran out of"},
 		"one is slow":       {func(s *site) { s.answer = on(taking(800*time.Millisecond), "b0002") }, "backend_slow b0002", StatusWarning, "b0002 typically takes"},
 		"no keys":           {func(s *site) { s.key = func(int) string { return "" } }, "keyless", StatusWarning, "lack the key (header:x-user)"},
 	} {
@@ -344,6 +349,16 @@ func TestStatus_SessionsThatFailOnADrainingBackend(t *testing.T) {
 	s.becomes("backend_failing b0003", 6)
 	must(t, s.ForceDrain("b0003"))
 	s.becomes("", 6)
+}
+
+func TestStatus_ATrickleOfRefusalsDoesNotFlap(t *testing.T) {
+	s := newSite(t, Options{})
+	s.queue.refused.Add(fewFailures)
+	for range 10 {
+		s.stays("saturated", 2)
+		s.queue.refused.Add(1)
+	}
+	s.becomes("", 7)
 }
 
 func TestStatus_Pins(t *testing.T) {

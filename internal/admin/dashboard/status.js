@@ -9,6 +9,7 @@ const shownFindings = 4;
 
 // In the order in which the server lists findings of one severity.
 const headlines = {
+  shortage: () => "kwise is short of resources",
   pool_down: () => "Down",
   saturated: () => "Backends are full",
   backend_failing: name => `${name} is failing`,

@@ -29,7 +29,9 @@ func (x *Exchange) endAttempt(f fault.Fault, now time.Time) {
 	o := stats.Outcome{Status: x.status, Bytes: x.sent, Latency: x.latency, Busy: now.Sub(x.began)}
 	switch f.Reason {
 	case fault.ConnectFailed, fault.BackendClosed, fault.BadResponse:
-		o.Broken = !fault.IsShortage(f.Cause)
+		if o.Broken = !fault.IsShortage(f.Cause); !o.Broken {
+			x.pick.Starved()
+		}
 	case fault.ResponseBroken:
 		o.Broken = x.status != http.StatusSwitchingProtocols // tunnels often end by a reset
 	case fault.BodyTimeout:
