@@ -252,15 +252,9 @@ func (c *http1Conn) sendHeld() {
 		return
 	}
 	socket := c.Stream.Conn
-	last := c.closing && c.ending == endClean && c.Stream.TLS == nil
-	if last {
-		socket.Cork()
-	}
 	socket.SetWriteStall(c.stall)
 	if c.Out.Flush() != nil {
 		c.closing, c.ending = true, endReset
-	} else if last {
-		_ = socket.CloseWrite()
 	}
 	socket.SetWriteStall(0)
 }

@@ -207,13 +207,12 @@ func (c *Conn) SetWriteStall(d time.Duration) {
 // signal is harmless: the system call that follows finds nothing to do.
 type gate struct {
 	ready    atomic.Bool
-	parked   atomic.Pointer[func()] // called in place of a send on wake
-	wake     chan struct{}
+	parked   atomic.Pointer[func()]        // called in place of a send on wake
+	wake     atomic.Pointer[chan struct{}] // nil until somebody waits
 	deadline alarm.Alarm
 }
 
 func (g *gate) init() {
-	g.wake = make(chan struct{}, 1)
 	g.deadline.Init(g.poke)
 }
 
@@ -229,9 +228,11 @@ func (g *gate) poke() {
 			return
 		}
 	}
-	select {
-	case g.wake <- struct{}{}:
-	default:
+	if wake := g.wake.Load(); wake != nil {
+		select {
+		case *wake <- struct{}{}:
+		default:
+		}
 	}
 }
 
@@ -253,11 +254,16 @@ func (g *gate) poll(closed *atomic.Bool) (over bool, err error) {
 }
 
 func (g *gate) wait(closed *atomic.Bool) error {
+	wake := g.wake.Load()
+	if wake == nil {
+		wake = new(make(chan struct{}, 1))
+		g.wake.Store(wake)
+	}
 	for {
 		if over, err := g.poll(closed); over {
 			return err
 		}
-		<-g.wake
+		<-*wake
 	}
 }
 

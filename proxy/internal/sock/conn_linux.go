@@ -29,7 +29,6 @@ type system struct {
 	// empty: the end of the stream, an error or urgent data lies behind it.
 	thorough atomic.Bool
 
-	more     uintptr // MSG_MORE after Cork
 	epoll    int32
 	serial   int32       // tells this socket's events from an earlier owner's of fd
 	queued   bool        // in its poller's waiting list; the poller's own
@@ -77,11 +76,20 @@ func (c *Conn) release(reset bool) error {
 	if reset {
 		_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	}
-	err := unix.Close(c.fd)
+	err := quickCall("close", unix.SYS_CLOSE, c.fd, 0)
 	c.fd = -1
 	c.mu.Unlock()
 	c.writable.shut()
-	return os.NewSyscallError("close", err)
+	return err
+}
+
+// quickCall makes a call that never blocks. If the scheduler knew of it, it would now
+// and then hand the core to another thread meanwhile.
+func quickCall(name string, call uintptr, fd int, argument uintptr) error {
+	if _, _, errno := syscall.RawSyscall(call, uintptr(fd), argument, 0); errno != 0 {
+		return os.NewSyscallError(name, errno)
+	}
+	return nil
 }
 
 // transfer calls recvfrom or sendto. The socket never blocks, so the call
@@ -114,7 +122,7 @@ func (c *Conn) receive(p []byte) (int, error) {
 func (c *Conn) send(p []byte) (int, error) {
 	written := 0
 	for written < len(p) {
-		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL|c.more)
+		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL)
 		if errno == 0 {
 			written += n
 		} else if err := c.retryWrite(errno); err != nil {
@@ -130,7 +138,12 @@ func (c *Conn) retryWrite(errno syscall.Errno) error {
 		return c.failure("write", errno)
 	}
 	if !c.stalled.Swap(true) {
-		return nil // notify has ignored writability until now
+		c.mu.RLock()
+		defer c.mu.RUnlock()
+		if c.fd < 0 {
+			return net.ErrClosed
+		}
+		return c.subscribe(unix.EPOLL_CTL_MOD, unix.EPOLLOUT) // which few connections ever need
 	}
 	if c.writeStall > 0 {
 		c.writable.deadline.Set(time.Now().Add(c.writeStall))
@@ -142,14 +155,11 @@ func (c *Conn) retryWrite(errno syscall.Errno) error {
 	return nil
 }
 
-// Cork lets what is written from now on wait for CloseWrite, and share its packet.
-func (c *Conn) Cork() { c.more = unix.MSG_MORE }
-
 // CloseWrite sends the end of the stream and keeps the other direction open.
 func (c *Conn) CloseWrite() error {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	return os.NewSyscallError("shutdown", unix.Shutdown(c.fd, unix.SHUT_WR))
+	return quickCall("shutdown", unix.SYS_SHUTDOWN, c.fd, unix.SHUT_WR)
 }
 
 // SetWriteDeadline implements net.Conn.
@@ -173,7 +183,6 @@ func (c *Conn) notify(events uint32) {
 	if events&(ended|unix.EPOLLPRI|unix.EPOLLIN) != 0 {
 		c.readable.signal()
 	}
-	// Nearly every event says "writable", and few connections ever care.
 	if events&(ended|unix.EPOLLOUT) != 0 && c.stalled.Load() {
 		c.writable.signal()
 	}

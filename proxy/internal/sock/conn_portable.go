@@ -124,9 +124,6 @@ func (c *Conn) send(p []byte) (written int, err error) {
 	}
 }
 
-// Cork has no effect on this system.
-func (c *Conn) Cork() {}
-
 // CloseWrite sends the end of the stream and keeps the other direction open.
 func (c *Conn) CloseWrite() error { return c.conn.CloseWrite() }
 

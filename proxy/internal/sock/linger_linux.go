@@ -9,7 +9,9 @@ import "runtime"
 // core waits for the next in its own epoll set. The runtime takes that for work, and
 // runs nothing else meanwhile, hence the limits.
 const (
-	lingerMillis = 1
+	// lingerMillis is a goroutine's turn. A shorter wait is the processor's next timer,
+	// and setting that costs all that is saved.
+	lingerMillis = 10
 
 	// maxLingers in a row are followed by a sleep, in which the runtime looks at the
 	// sockets that are its own.

@@ -20,7 +20,7 @@ const (
 	coresPerPoller = 4
 
 	// minAdmitted is how many parked sockets a round wakes at least.
-	minAdmitted = 32
+	minAdmitted = 128
 
 	// The table of connections has room for descriptors below 2^24.
 	pageSize  = 1 << 12
@@ -87,16 +87,21 @@ func register(c *Conn) error {
 	setup.Unlock()
 
 	slot(c.fd).Store(c)
+	err := c.subscribe(unix.EPOLL_CTL_ADD, 0)
+	if err != nil {
+		unregister(c)
+	}
+	return err
+}
+
+// subscribe asks for the events of reading, and for more.
+func (c *Conn) subscribe(operation int, more uint32) error {
 	event := unix.EpollEvent{
-		Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET,
+		Events: unix.EPOLLIN | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET | more,
 		Fd:     int32(c.fd),
 		Pad:    c.serial,
 	}
-	if err := unix.EpollCtl(int(c.epoll), unix.EPOLL_CTL_ADD, c.fd, &event); err != nil {
-		unregister(c)
-		return os.NewSyscallError("epoll_ctl", err)
-	}
-	return nil
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(int(c.epoll), operation, c.fd, &event))
 }
 
 // unregister comes before close, which takes the socket out of its epoll set.
