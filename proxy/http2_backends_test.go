@@ -277,3 +277,47 @@ func TestHTTP2_StalledDownloadsHoldUpNoOther(t *testing.T) {
 	}
 	equal(t, "connections", rig.Counters().Accepted, 1)
 }
+
+// Some servers answer a head far over their limit by closing its connection.
+func TestHTTP2_HeadOverTheBackendsLimitSharesNoConnection(t *testing.T) {
+	t.Parallel()
+	backend := newRawBackend(t)
+	p := startProxy(t, withBackends(backend.addr), withHTTP2Backends)
+	other := p.dial().send(get)
+	conn := backend.accept()
+	wantNext(t, conn, http2.ClientPreface)
+	shared := &backendFrames{wire: conn, framer: http2.NewFramer(conn, conn)}
+	must(t, shared.framer.WriteSettings(http2.Setting{ID: http2.SettingMaxHeaderListSize, Val: 8 << 10}))
+	shared.awaitRequest().head(true, ":status=200")
+	other.wantStatus(200)
+
+	large := p.dial().send(request("POST /", "X-Pad: "+strings.Repeat("x", 12<<10)))
+	acceptFrames(t, backend).awaitRequest().head(true, ":status=431")
+	large.wantStatus(431)
+	other.send(get)
+	shared.awaitRequest().head(true, ":status=200")
+	other.wantStatus(200)
+	equal(t, "the second stream of the shared connection", shared.stream, 3)
+}
+
+// RFC 7541, 6.2.3 asks this of an intermediary.
+func TestHTTP2_NeverIndexedFieldStaysSo(t *testing.T) {
+	t.Parallel()
+	backend := newRawBackend(t)
+	client := dialFrames(t, path{h2c, h2c}.start(t, pki{}, backend.addr, nil).addr)
+	var server *backendFrames
+	for stream := uint32(1); stream < 9; stream += 2 {
+		if client.request(stream, true, getFields...); server == nil {
+			server = acceptFrames(t, backend)
+		}
+		server.awaitRequest().head(true, ":status=200", "x-token=secret")
+		for {
+			frame, err := client.framer.ReadFrame()
+			must(t, err)
+			if head, ok := frame.(*http2.MetaHeadersFrame); ok {
+				equal(t, "field", head.Fields[1], hpack.HeaderField{Name: "x-token", Value: "secret", Sensitive: true})
+				break
+			}
+		}
+	}
+}

@@ -57,6 +57,7 @@ func (k Kind) Forwarding() bool { return k >= ForwardedFor }
 type Field struct {
 	Name, Value []byte
 	Kind        Kind
+	Secret      bool // its sender has asked, in HTTP/2, that it is never compressed
 }
 
 // NewField returns a field with copies of name and value.
@@ -199,7 +200,7 @@ func validValue(kind Kind, value []byte) bool {
 
 // CheckField returns the field with this name and value, if a head can carry it.
 func CheckField(name, value []byte) (Field, error) {
-	f := Field{name, TrimSpace(value), kindOf(name)}
+	f := Field{Name: name, Value: TrimSpace(value), Kind: kindOf(name)}
 	switch {
 	case !IsToken(name):
 		return f, errFieldName
@@ -292,7 +293,7 @@ func parseFields(dst []Field, block []byte, ends lineEnds) ([]Field, error) {
 		case len(dst) == MaxFields:
 			return dst, ErrTooManyFields
 		}
-		dst = append(dst, Field{line[:colon], TrimSpace(line[colon+1:]), kind})
+		dst = append(dst, Field{Name: line[:colon], Value: TrimSpace(line[colon+1:]), Kind: kind})
 		block = rest
 	}
 	return dst, nil

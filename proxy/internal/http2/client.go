@@ -78,6 +78,23 @@ func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	return true
 }
 
+// HeadLimit returns the largest HeadSize that the server says it takes, or zero.
+func (c *Conn) HeadLimit() uint32 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.peerHead
+}
+
+// HeadSize is about the size of r's head as servers count it (RFC 9113, 6.5.2).
+func HeadSize(r *http1.Request) int {
+	const perField, added = 32, 5 // the pseudo-headers, and the length
+	size := (added+len(r.Fields))*perField + len(":method:schemehttps:authority:pathcontent-length") + len(r.Method) + len(r.Host) + len(r.Target)
+	for i := range r.Fields {
+		size += len(r.Fields[i].Name) + len(r.Fields[i].Value)
+	}
+	return size
+}
+
 // Reused reports whether the stream's connection had carried another before it.
 func (s *Stream) Reused() bool { return s.reused }
 

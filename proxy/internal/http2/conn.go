@@ -97,7 +97,8 @@ type Conn struct {
 	preface     int  // bytes of a client's that are still to come
 	settled     bool // the peer has sent its SETTINGS
 	greeted     chan struct{}
-	peerStreams int // that the peer allows
+	peerStreams int    // that the peer allows
+	peerHead    uint32 // the size of head that it takes; zero if it has not said
 
 	decoder decoder
 	encoder encoder

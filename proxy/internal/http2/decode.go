@@ -121,6 +121,7 @@ func (d *decoder) add(f hpack.HeaderField) error {
 	if err != nil {
 		return Malformed(err.Error())
 	}
+	field.Secret = f.Sensitive // RFC 7541, 6.2.3
 	s.fields = append(s.fields, field)
 	return nil
 }

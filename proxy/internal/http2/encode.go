@@ -69,31 +69,30 @@ func (e *encoder) limit(size uint32) {
 func (e *encoder) fields(fields []http1.Field) {
 	for i := range fields {
 		e.scratch = http1.AppendLower(e.scratch[:0], fields[i].Name)
-		e.field(e.scratch, fields[i].Value)
+		e.field(e.scratch, fields[i].Value, fields[i].Secret)
 	}
 }
 
 func (e *encoder) named(name string, value []byte) {
 	e.scratch = append(e.scratch[:0], name...)
-	e.field(e.scratch, value)
+	e.field(e.scratch, value, false)
 }
 
 func (e *encoder) number(name string, n int64) {
 	e.scratch = strconv.AppendInt(append(e.scratch[:0], name...), n, 10)
-	e.field(e.scratch[:len(name)], e.scratch[len(name):])
+	e.field(e.scratch[:len(name)], e.scratch[len(name):], false)
 }
 
-func (e *encoder) field(name, value []byte) {
+func (e *encoder) field(name, value []byte, secret bool) {
 	hash := maphash.Bytes(fieldSeed, value) + uint64(len(name))
 	for i := range e.shortcuts {
-		if known := &e.shortcuts[i]; known.hash == hash && known.field.Value == string(value) && known.field.Name == string(name) {
+		if known := &e.shortcuts[i]; known.hash == hash && !secret && known.field.Value == string(value) && known.field.Name == string(name) {
 			e.out.b = append(e.out.b, known.code)
 			return
 		}
 	}
 	// A connection can carry many clients' requests, and the size of a compressed
 	// head would let one guess at another's secrets (RFC 7541, 7.1).
-	secret := false
 	switch string(name) {
 	case "authorization", "cookie", "set-cookie":
 		secret = true

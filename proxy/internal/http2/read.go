@@ -299,6 +299,8 @@ func (c *Conn) onSettings(f *h2.SettingsFrame) error {
 			c.encoder.limit(setting.Val)
 		case h2.SettingMaxConcurrentStreams:
 			c.peerStreams = int(min(setting.Val, maxStreams))
+		case h2.SettingMaxHeaderListSize:
+			c.peerHead = setting.Val
 		case h2.SettingInitialWindowSize:
 			window = int(setting.Val)
 		}

@@ -67,7 +67,7 @@ func (b *Backend) Reuse(r *http1.Request) Attempt {
 // connect is Connect, whatever the backend's record.
 func (b *Backend) connect(ctx context.Context, r *http1.Request, alone bool) (Attempt, error) {
 	switch {
-	case b.MayRefuse(r) && alone:
+	case b.MayRefuse(r) && (alone || b.http2.endangers(r)):
 		return b.http2.connectAlone(ctx, r)
 	case b.MayRefuse(r):
 		return b.http2.connect(ctx, r)

@@ -27,6 +27,8 @@ type Jobs struct {
 type http2Conns struct {
 	open atomic.Pointer[[]*http2Conn] // replaced under mu
 
+	headLimit atomic.Uint32 // that the backend named on the newest connection
+
 	backend *Backend
 	jobs    Jobs
 	host    []byte // for a request without one
@@ -55,8 +57,18 @@ func newHTTP2Conns(b *Backend, jobs Jobs) *http2Conns {
 	return cs
 }
 
+// endangers reports whether r's head is over the backend's limit. The backend may then
+// close the connection, which must not cost other clients their requests.
+func (cs *http2Conns) endangers(r *http1.Request) bool {
+	limit := cs.headLimit.Load()
+	return limit > 0 && int64(http2.HeadSize(r)) > int64(limit)
+}
+
 // reuse starts r on a connection that is open, or returns nil.
 func (cs *http2Conns) reuse(r *http1.Request) Attempt {
+	if cs.endangers(r) {
+		return nil
+	}
 	for _, conn := range *cs.open.Load() {
 		if cs.backend.lapsed(&conn.lease) {
 			conn.Shutdown()
@@ -163,6 +175,7 @@ func (cs *http2Conns) dial(ctx context.Context, r *http1.Request) (*http2Conn, A
 	if err != nil {
 		return nil, nil, err
 	}
+	cs.headLimit.Store(conn.HeadLimit())
 	attempt := cs.start(conn, r)
 	if attempt == nil {
 		conn.Shutdown()
