@@ -14,9 +14,9 @@ import (
 
 // smallExchange returns a function that passes one request through a proxy and
 // its 1 KiB response back, and itself allocates nothing.
-func smallExchange(t testing.TB, head string) func() {
+func smallExchange(t testing.TB, head string, log proxy.AccessLog) func() {
 	rig := newRawRig(t, direct, withKey("header:X-Key"), func(o *proxy.Options) {
-		o.AccessLog, o.Pools[0].Balancer.ShowKeys = proxy.AccessLog{}, false
+		o.AccessLog, o.Pools[0].Balancer.ShowKeys = log, false
 	})
 	question, answer := []byte(head), []byte(okWith(strings.Repeat("x", 1024)))
 	client, server := rig.open(head)
@@ -60,13 +60,15 @@ func TestSticky_AllocatesNothing(t *testing.T) {
 
 func TestSmallRequest_AllocatesNothing(t *testing.T) {
 	for _, head := range []string{smallGet, request("POST /", "X-Key: k", lengthOf("body")) + "body"} {
-		equal(t, "allocations", testing.AllocsPerRun(2000, smallExchange(t, head)), 0)
+		for _, log := range []proxy.AccessLog{{}, {Writer: io.Discard}, {Writer: io.Discard, Format: proxy.LogCombined}} {
+			equal(t, "allocations", testing.AllocsPerRun(2000, smallExchange(t, head, log)), 0)
+		}
 	}
 }
 
 // The time includes the client's and the backend's system calls.
 func BenchmarkSmallRequest(b *testing.B) {
-	exchange := smallExchange(b, smallGet)
+	exchange := smallExchange(b, smallGet, proxy.AccessLog{})
 	b.ReportAllocs()
 	for b.Loop() {
 		exchange()
