@@ -154,7 +154,7 @@ func TestOrigin_RestorePrefix(t *testing.T) {
 		fields := []http1.Field{http1.NewField("location", location), http1.NewField("Content-Location", location), http1.NewField("Link", location)}
 		o.RestorePrefix(fields, mount, r, "10.0.0.1:81")
 		if string(fields[0].Value) != want || string(fields[1].Value) != want || string(fields[2].Value) != location {
-			t.Errorf("%s: got %v, want %s", location, fields, want)
+			t.Errorf("%s: got %q, %q and %q, want %s", location, fields[0].Value, fields[1].Value, fields[2].Value, want)
 		}
 	}
 }
