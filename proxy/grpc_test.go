@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"context"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 
 	"kwise/balancer"
+	"kwise/internal/testkit"
 	"kwise/proxy"
 )
 
@@ -152,4 +154,28 @@ func TestGRPC_ProbeFollowsTheHealthService(t *testing.T) {
 	p.awaitState("b0", balancer.StateUp)
 	state.SetServingStatus("shop.Cart", grpc_health_v1.HealthCheckResponse_NOT_SERVING)
 	p.awaitState("b0", balancer.StateDown)
+}
+
+// When backends are slow, a busy client gives up on far more calls than the budget for resets.
+func TestGRPC_CallsThatAreGivenUpDoNotCostTheConnection(t *testing.T) {
+	t.Parallel()
+	const rounds, each = 12, 200
+	var arrived atomic.Int32
+	p := path{h2c, h2c}.start(t, pki{}, serveFrames(t, func(*http2.Framer, uint32) error {
+		arrived.Add(1)
+		return nil
+	}), nil)
+	client := dialFrames(t, p.addr)
+	for round := range uint32(rounds) {
+		for i := range uint32(each) {
+			client.request(2*(round*each+i)+1, true, getWith(":method=POST", "content-type=application/grpc")...)
+		}
+		testkit.Eventually(t, "the calls to arrive", func() bool { return uint32(arrived.Load()) == (round+1)*each })
+		time.Sleep(50 * time.Millisecond) // the age from which a reset is free
+		for i := range uint32(each) {
+			must(t, client.framer.WriteRSTStream(2*(round*each+i)+1, http2.ErrCodeCancel))
+		}
+		testkit.Eventually(t, "the calls to end", func() bool { return p.counters().Failures["client_closed"] == uint64((round+1)*each) })
+	}
+	equal(t, "connections ended", p.Counters().Refused["http2_protocol"], 0)
 }

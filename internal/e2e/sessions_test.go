@@ -59,8 +59,8 @@ func (b *browser) get(k *instance, path string) (status int, backend string) {
 	return resp.StatusCode, string(body)
 }
 
-func logIn(k *instance, n int) (users []*browser) {
-	for _, key := range distinctKeys(n) {
+func logIn(k *instance) (users []*browser) {
+	for _, key := range distinctKeys(30) {
 		jar, err := cookiejar.New(nil)
 		must(k.t, err)
 		b := &browser{Client: http.Client{Jar: jar, Timeout: patience}, key: string(key)}
@@ -88,14 +88,14 @@ func TestSessions_SurviveEverythingButTheirBackend(t *testing.T) {
 	t.Parallel()
 	backends, servers := startApplications(t, 5)
 	k := run(t, config(backends[:3]))
-	unprotected := logIn(k, 30)
+	unprotected := logIn(k)
 	fleet{k}.succeed("reseed")
 	if len(loggedOut(k, unprotected)) == 0 {
 		t.Fatal("without sticky, a reseed lost no session")
 	}
 
 	k.reload(config(backends[:3], stickySettings...))
-	users := logIn(k, 30)
+	users := logIn(k)
 	for _, step := range []struct {
 		name string
 		do   func()
@@ -132,12 +132,12 @@ func TestSessions_DrainWaitsForThemUnlessForced(t *testing.T) {
 	t.Parallel()
 	backends, _ := startApplications(t, 3)
 	replicas := fleet{run(t, config(backends, stickySettings...)), run(t, config(backends, stickySettings...))}
-	users := logIn(replicas[0], 30)
+	users := logIn(replicas[0])
 
 	waiting := replicas.command("drain", "b00", "--idle", "1h")
 	for _, k := range replicas {
 		testkit.Eventually(t, "the drain", func() bool { return k.report().Backends[0].State == balancer.StateDraining })
-		if len(loggedOut(k, users)) > 0 || len(on("b00", logIn(k, 30))) > 0 {
+		if len(loggedOut(k, users)) > 0 || len(on("b00", logIn(k))) > 0 {
 			t.Fatal("a draining backend lost a session, or got a new one")
 		}
 	}

@@ -126,7 +126,8 @@ func (w *Writer) End(trailers []Field) error {
 	return w.Flush()
 }
 
-// Hold, after a head, makes End leave a short message pending, for the caller to Flush.
+// Hold makes End leave a short message pending, for the caller to Flush. It follows
+// the head.
 func (w *Writer) Hold() { w.holding = true }
 
 // Pending reports whether Flush has anything to write.

@@ -33,6 +33,10 @@ var allowances = [expenses]struct {
 	largeHeads:    {100, 1, "too many heads over the limit"},
 }
 
+// rapidReset is the age under which a client pays for resetting a stream. Older ones
+// are calls that it has given up on, and the limit on streams bounds their rate.
+const rapidReset = 50 * time.Millisecond
+
 // maxEarned bounds what useful work adds to a budget.
 const maxEarned = 1 << 16
 
@@ -42,7 +46,7 @@ type budgets struct {
 	settled [expenses]time.Duration
 }
 
-// started is the origin of budgets.settled.
+// started is the origin of budgets.settled and Stream.opened.
 var started = time.Now()
 
 func (b *budgets) earn(e expense, n int) { b.spent[e] = max(b.spent[e]-n, -maxEarned) }

@@ -114,7 +114,7 @@ func newConn(socket sock.Stream, o Options, window int) *Conn {
 	c.readJob, c.flushJob = c.read, c.flush
 	c.resume = func() { o.Schedule(c.readJob) }
 	c.decoder.init(o.MaxHeadBytes)
-	c.flow.init(window)
+	c.flow = newFlow(window)
 	c.alarm.Init(c.tick)
 	_ = socket.Conn.SetDeadline(time.Time{})
 	socket.Conn.SetWriteStall(writeStall)

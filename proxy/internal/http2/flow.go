@@ -36,8 +36,8 @@ type flow struct {
 	blocked    bool // some stream waits for sendWindow, or for a write
 }
 
-func (f *flow) init(window int) {
-	*f = flow{streamWindow: window, spareWindow: maxGrowth, peerWindow: defaultWindow, sendWindow: defaultWindow}
+func newFlow(window int) flow {
+	return flow{streamWindow: window, spareWindow: maxGrowth, peerWindow: defaultWindow, sendWindow: defaultWindow}
 }
 
 // inflow is the window that a stream's peer has.

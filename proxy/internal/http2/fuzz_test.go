@@ -88,7 +88,7 @@ func (r *rig) finish(t *testing.T, input []byte, skip int) {
 }
 
 // checkMessage reads a body, and holds a message to what HTTP/1.1 can carry.
-func checkMessage(t *testing.T, fields []http1.Field, length int64, body http1.Source) (content []byte, whole bool) {
+func checkMessage(t *testing.T, fields []http1.Field, length int64, body http1.Source) (content []byte) {
 	for !body.Done() {
 		piece, _ := body.Next()
 		if content = append(content, piece...); len(piece) == 0 && body.Fill() != nil {
@@ -103,7 +103,7 @@ func checkMessage(t *testing.T, fields []http1.Field, length int64, body http1.S
 			t.Errorf("got the field %q: %q", f.Name, f.Value)
 		}
 	}
-	return content, body.Done()
+	return content
 }
 
 // echo answers a request with its own fields and body.
@@ -122,7 +122,7 @@ func (e *echo) Start() {
 			return
 		}
 		if r.Stream != nil {
-			r.Whole, _ = checkMessage(e.t, r.Fields, r.Length, r.Stream)
+			r.Whole = checkMessage(e.t, r.Fields, r.Length, r.Stream)
 		} else if checkMessage(e.t, r.Fields, 0, new(http1.Body)); r.Length >= 0 && r.Length != int64(len(r.Whole)) {
 			e.t.Errorf("got a whole body of %d bytes, declared as %d", len(r.Whole), r.Length)
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	h2 "golang.org/x/net/http2"
 
@@ -267,6 +268,9 @@ func (c *Conn) onReset(f *h2.RSTStreamFrame) error {
 		return err
 	case s == nil:
 		return c.budgets.spend(idleFrames)
+	case c.isServer() && time.Since(started)-s.opened >= rapidReset:
+		s.fail(Reset(f.ErrCode))
+		return nil
 	case f.ErrCode != h2.ErrCodeRefusedStream || c.isServer():
 		s.fail(Reset(f.ErrCode))
 	case len(s.heads) == 0:

@@ -56,7 +56,7 @@ func (c *Conn) admit(id uint32) (*Stream, error) {
 	}
 	s, handler := c.accept()
 	c.attach(s, id)
-	s.handler = handler
+	s.handler, s.opened = handler, time.Since(started)
 	if c.canceled != nil {
 		s.cancel(c.canceled)
 	}

@@ -47,7 +47,8 @@ const keptBytes = 8 << 10
 type Stream struct {
 	conn    *Conn
 	id      uint32
-	handler Handler // on a server
+	handler Handler       // on a server
+	opened  time.Duration // on a server
 
 	// The rest is guarded by conn.mu.
 	changed  sync.Cond
