@@ -20,10 +20,7 @@ import (
 	"kwise/proxy/internal/upstream"
 )
 
-var (
-	errBodyTooLarge = errors.New("request body over the route's limit")
-	errNoBackend    = errors.New("no backend is available")
-)
+var errBodyTooLarge = errors.New("request body over the route's limit")
 
 // Exchange is one request and its response. One that is reused keeps its slices,
 // so that no request allocates.
@@ -55,8 +52,8 @@ type progress struct {
 
 	backend   *upstream.Backend
 	attempts  int
-	sends     int              // those on the same backend included
 	passed    int              // of them, on unreachable backends that stood before a backup, or that a limit kept in
+	sends     int              // attempts, and those repeated on the same backend
 	exhausted bool             // no backend is left to try
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
@@ -103,42 +100,7 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	}
 	pool.Pick(&x.pick, x.key, session, x.start)
 	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Mount)
-	x.fault = x.sendToNext(fault.NoBackend.Because(errNoBackend))
-}
-
-// Park makes the system calls between Begin and Complete: it writes the request, and
-// reads what has come of the response. It reports whether the exchange now waits
-// for that without a goroutine; see sock.Conn.Park.
-func (x *Exchange) Park(resume *func()) bool {
-	return x.attempt != nil && !x.fault.Failed() && x.attempt.Park(resume)
-}
-
-// Complete answers the client, with the backend's response if there is one. The
-// response's fields go in the caller's spare list, which is likely in the cache.
-func (x *Exchange) Complete(spare *[]http1.Field) Outcome {
-	x.resp.Fields = *spare
-	x.answer()
-	x.account()
-	*spare, x.resp.Fields = x.resp.Fields, nil
-
-	return Outcome{
-		Status: x.status, End: x.end, Failed: x.fault.Failed(), Cause: x.fault.Cause, Aborted: x.aborted,
-		Interrupted: x.watch.fault().Failed(), BodyTaken: x.bodyTaken(), Stall: cmp.Or(x.timeouts.Body, replyTimeout),
-	}
-}
-
-func (x *Exchange) answer() {
-	defer x.recover()
-	if x.backend != nil && x.fault.Reason != fault.InternalError {
-		x.fault = x.awaitFinal(x.fault)
-	}
-	switch {
-	case x.fault.Failed(), x.reply != nil:
-	case x.resp.Status == http.StatusSwitchingProtocols:
-		x.fault = x.tunnel()
-	default:
-		x.fault = x.relayResponse()
-	}
+	x.fault = x.sendToNext(fault.NoBackend.Because(balancer.ErrNoBackend))
 }
 
 // findRoute checks the head, and finds its client, and its route or our own reply.
@@ -188,6 +150,41 @@ func (x *Exchange) sendToNext(last fault.Fault) fault.Fault {
 	}
 	x.backend = member.Target().(*upstream.Backend)
 	return x.send(anyConn)
+}
+
+// Park makes the system calls between Begin and Complete: it writes the request, and
+// reads what has come of the response. It reports whether the exchange now waits
+// for that without a goroutine; see sock.Conn.Park.
+func (x *Exchange) Park(resume *func()) bool {
+	return x.attempt != nil && !x.fault.Failed() && x.attempt.Park(resume)
+}
+
+// Complete answers the client, with the backend's response if there is one. The
+// response's fields go in the caller's spare list, which is likely in the cache.
+func (x *Exchange) Complete(spare *[]http1.Field) Outcome {
+	x.resp.Fields = *spare
+	x.answer()
+	x.account()
+	*spare, x.resp.Fields = x.resp.Fields, nil
+
+	return Outcome{
+		Status: x.status, End: x.end, Failed: x.fault.Failed(), Cause: x.fault.Cause, Aborted: x.aborted,
+		Interrupted: x.watch.fault().Failed(), BodyTaken: x.bodyTaken(), Stall: cmp.Or(x.timeouts.Body, replyTimeout),
+	}
+}
+
+func (x *Exchange) answer() {
+	defer x.recover()
+	if x.backend != nil && x.fault.Reason != fault.InternalError {
+		x.fault = x.awaitFinal(x.fault)
+	}
+	switch {
+	case x.fault.Failed(), x.reply != nil:
+	case x.resp.Status == http.StatusSwitchingProtocols:
+		x.fault = x.tunnel()
+	default:
+		x.fault = x.relayResponse()
+	}
 }
 
 // awaitFinal follows the attempt whose start ended in f, and any retries, until
@@ -305,15 +302,6 @@ func (x *Exchange) InStep() bool {
 		return false
 	}
 	return x.bodyTaken()
-}
-
-// bodyAtHand reports, between attempts, whether all that was read of the body is kept.
-func (x *Exchange) bodyAtHand() bool {
-	return x.upload == nil || x.Request.Stream == nil || x.upload.keeps()
-}
-
-func (x *Exchange) bodyTaken() bool {
-	return x.Request.Stream == nil || x.upload != nil && x.upload.taken.Load()
 }
 
 // recover, deferred, makes a panic the fault of this request alone.

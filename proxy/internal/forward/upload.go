@@ -179,3 +179,12 @@ func interruption(err error) error {
 	}
 	return err
 }
+
+// bodyAtHand reports, between attempts, whether all that was read of the body is kept.
+func (x *Exchange) bodyAtHand() bool {
+	return x.upload == nil || x.Request.Stream == nil || x.upload.keeps()
+}
+
+func (x *Exchange) bodyTaken() bool {
+	return x.Request.Stream == nil || x.upload != nil && x.upload.taken.Load()
+}
