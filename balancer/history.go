@@ -160,7 +160,7 @@ func (p *Pool) evaluate(e ended) {
 			"fingerprint", hex(e.next.fingerprint), "candidates", e.next.candidates)
 	}
 	// Two changes at one instant leave between them a window that never was.
-	if e.end > e.start || requests(report) > 0 {
+	if e.end > e.start || report.AllRequests() > 0 {
 		closed := e.record(report, &tally, e.end, e.by)
 		closed.verdicts = p.history.verdicts()
 		closed.verdicts[report.Verdict]++

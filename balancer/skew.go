@@ -42,11 +42,9 @@ func (s Setup) loadFindings(open, last stats.Window, held standing) []Finding {
 
 // outgrows reports whether the open window can be judged without the closed one.
 func outgrows(open, last stats.Window, age time.Duration) bool {
-	n := requests(open)
-	return n >= fewRequests && (n >= requests(last)/2 || open.End.Sub(open.Start) >= age)
+	n := open.AllRequests()
+	return n >= fewRequests && (n >= last.AllRequests()/2 || open.End.Sub(open.Start) >= age)
 }
-
-func requests(w stats.Window) uint64 { return w.Requests + w.Pinned + w.Sticky + w.Unhashed }
 
 // homed counts the requests whose home was b.
 func homed(b stats.Backend) uint64 { return b.Hashed + b.Pinned + b.Sticky + b.Unhashed }
@@ -56,7 +54,7 @@ func (s Setup) oneKey(windows []stats.Window, held standing) []Finding {
 	var top stats.HotKey
 	counts := map[string]uint64{} // a rollover, too, lists a key twice
 	for _, w := range windows {
-		n += requests(w)
+		n += w.AllRequests()
 		for _, key := range w.HotKeys {
 			if counts[key.Fingerprint] += key.Requests; counts[key.Fingerprint] > top.Requests {
 				top, top.Requests = key, counts[key.Fingerprint]
@@ -117,7 +115,7 @@ func loads(w stats.Window) map[string]load {
 		served := float64(b.Served)
 		// One that refuses connections is absent too, though nothing has taken it out.
 		missed := outages > 0 && (served == 0 && b.Failed > 0 || served < 0.99*float64(homed(b)))
-		return b.Share == 0 || served < b.Share*float64(requests(w)) && (b.WasOut || missed)
+		return b.Share == 0 || served < b.Share*float64(w.AllRequests()) && (b.WasOut || missed)
 	})
 	var served, dealt, shares float64
 	for _, b := range present {
@@ -195,11 +193,11 @@ func (s Setup) whyUneven(name string, w, open stats.Window) string {
 		return "That was before max_imbalance changed."
 	case w.Verdict == stats.Breach:
 		return "That is the breach of its limit."
-	case float64(top.Requests) >= nearlyAll*float64(requests(w)):
+	case float64(top.Requests) >= nearlyAll*float64(w.AllRequests()):
 		return "Nearly all requests have one key: see to that first."
 	case float64(top.Requests) > hashed/2:
 		return fmt.Sprintf("One key makes %.3g%% of all requests. %s",
-			100*float64(top.Requests)/float64(requests(w)), s.forHotKeys())
+			100*float64(top.Requests)/float64(w.AllRequests()), s.forHotKeys())
 	case w.Verdict == stats.HotKeys:
 		return "Keys that repeat share it as their home. " + s.forHotKeys()
 	case w.SeedFingerprint != open.SeedFingerprint:

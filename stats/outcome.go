@@ -87,15 +87,15 @@ func (e *ending) set(backend int, o *Outcome) {
 	}
 }
 
-// endings is what a lane knows of one backend's outcomes.
-type endings struct {
+// outcomeSums is what a lane knows of one backend's outcomes.
+type outcomeSums struct {
 	classes       [6]uint64
 	failed, bytes uint64
 	busy          float64 // in nanoseconds, of which many tunnels overflow an integer
 	latencies     latencies
 }
 
-func (t *endings) add(e *ending) {
+func (t *outcomeSums) add(e *ending) {
 	t.classes[e.class]++
 	if e.failed {
 		t.failed++
@@ -107,7 +107,7 @@ func (t *endings) add(e *ending) {
 	}
 }
 
-func (t *endings) outcomes() Outcomes {
+func (t *outcomeSums) outcomes() Outcomes {
 	c := &t.classes
 	return Outcomes{
 		Attempts: c[0] + c[1] + c[2] + c[3] + c[4] + c[5], Failed: t.failed,

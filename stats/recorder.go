@@ -91,9 +91,9 @@ type lane struct {
 	hashed, pinned   []uint64
 	sticky, unhashed []uint64
 	keyless          uint64
-	endings          []endings // nil until first used
-	news             Activity  // outlasts closing
-	_                [32]byte  // keeps neighbours off each other's cache lines
+	sums             []outcomeSums // nil until first used
+	news             Activity      // outlasts closing
+	_                [32]byte      // keeps neighbours off each other's cache lines
 }
 
 // NewRecorder returns an open Recorder. It keeps the slices of o, which must not
@@ -237,12 +237,12 @@ func (r *Recorder) flush(s *shard) {
 			l.news.Keyless++
 		}
 	}
-	if l.endings == nil && s.ended > 0 {
-		l.endings, l.news.Backends = make([]endings, len(r.opts.Backends)), make([]Endings, len(r.opts.Backends))
+	if l.sums == nil && s.ended > 0 {
+		l.sums, l.news.Backends = make([]outcomeSums, len(r.opts.Backends)), make([]Endings, len(r.opts.Backends))
 	}
 	for i := range s.endings[:s.ended] {
 		e := &s.endings[i]
-		l.endings[e.backend].add(e)
+		l.sums[e.backend].add(e)
 		l.news.Backends[e.backend].count(e)
 	}
 	l.news.Requests += uint64(s.size)
@@ -323,9 +323,9 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 		c.backends[i].Sticky += l.sticky[i]
 		c.backends[i].Unhashed += l.unhashed[i]
 	}
-	for i := range l.endings {
-		c.backends[i].Add(l.endings[i].outcomes())
-		c.latenciesOf(i).add(&l.endings[i].latencies)
+	for i := range l.sums {
+		c.backends[i].Add(l.sums[i].outcomes())
+		c.latenciesOf(i).add(&l.sums[i].latencies)
 	}
 	if c.sketch == nil {
 		c.sketch = newSketch()
@@ -337,7 +337,7 @@ func (r *Recorder) readLane(l *lane, c *contents, closing bool) {
 	c.hot.merge(r.top(l.hot))
 	if closing {
 		l.hot.release()
-		l.hot, l.hashed, l.pinned, l.sticky, l.unhashed, l.endings, l.keyless = nil, nil, nil, nil, nil, nil, 0
+		l.hot, l.hashed, l.pinned, l.sticky, l.unhashed, l.sums, l.keyless = nil, nil, nil, nil, nil, nil, 0
 	}
 }
 

@@ -71,6 +71,9 @@ type Window struct {
 	Replicas int `json:"replicas,omitempty"`
 }
 
+// AllRequests counts the requests that were hashed, and those that bypassed the hash.
+func (w *Window) AllRequests() uint64 { return w.Requests + w.Pinned + w.Sticky + w.Unhashed }
+
 // Homes returns the k of the bounds: the number of backends that have a share.
 func (w *Window) Homes() (k int) {
 	for i := range w.Backends {

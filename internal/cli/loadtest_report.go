@@ -66,9 +66,9 @@ func loadBetween(before, after balancer.Report) poolLoad {
 	for _, w := range append(slices.Clone(after.History), after.Current) {
 		var earlier uint64
 		if sameWindow(w, open) {
-			earlier = allRequests(open)
+			earlier = open.AllRequests()
 		}
-		if !w.Start.Before(open.Start) && allRequests(w) > earlier {
+		if !w.Start.Before(open.Start) && w.AllRequests() > earlier {
 			load.Windows = append(load.Windows, w)
 			load.EarlierRequests += earlier
 		}

@@ -36,7 +36,7 @@ func renderWindow(w io.Writer, win stats.Window) {
 	fmt.Fprintf(w, "Window of %s from %s (%s), epoch %d, draw %d\n",
 		renderDuration(win.End.Sub(win.Start)), win.Start.UTC().Format("15:04:05 MST"), text.Printable(state), win.Epoch, win.Draw)
 
-	if allRequests(win) == 0 {
+	if win.AllRequests() == 0 {
 		fmt.Fprintln(w, "No requests in this window.")
 		return
 	}

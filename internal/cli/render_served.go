@@ -13,11 +13,6 @@ import (
 // renderedMoves is the most backends that a window names for one key.
 const renderedMoves = 3
 
-// allRequests counts those that were hashed, and those that bypassed the hash.
-func allRequests(win stats.Window) uint64 {
-	return win.Requests + win.Pinned + win.Sticky + win.Unhashed
-}
-
 // bar is the load that is drawn for a backend.
 type bar struct {
 	stats.Backend
@@ -37,7 +32,7 @@ func barsOf(win stats.Window) (loads []bar, legend string) {
 	served := win.MaxImbalance > 0 || win.Sticky+win.Unhashed > 0
 	for _, b := range win.Backends {
 		if served {
-			loads = append(loads, bar{b, float64(b.Served), b.Share * float64(allRequests(win)), float64(b.ServedLimit)})
+			loads = append(loads, bar{b, float64(b.Served), b.Share * float64(win.AllRequests()), float64(b.ServedLimit)})
 		} else {
 			loads = append(loads, bar{b, float64(b.Hashed), b.Expected, b.Limit})
 		}

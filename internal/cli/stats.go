@@ -195,7 +195,7 @@ func (c *statsCommand) showWindows(w io.Writer, current stats.Window, history []
 		renderField(w, "History", describeHistory(history))
 	}
 	fmt.Fprintln(w)
-	idle := func(win stats.Window) bool { return allRequests(win) == 0 }
+	idle := func(win stats.Window) bool { return win.AllRequests() == 0 }
 	switch {
 	case c.last && len(history) == 0:
 		fmt.Fprintln(w, "No window has closed yet; this is the open one.")
