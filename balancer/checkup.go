@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"kwise/internal/text"
 	"kwise/stats"
 )
 
@@ -276,7 +277,7 @@ func (c *checkup) slow(sound []*Member) (findings []Finding) {
 		surprise := gap * gap / (2 * variance * (1/p.of + 1/usual.of))
 		if p.of >= fewTimed && own >= (1+bar*(slowFactor-1))*others && own-others >= bar*slowMargin && surprise >= bar*beyondNoise(len(paces)) {
 			findings = append(findings, finding(KindBackendSlow, StatusWarning, p.member.name,
-				"%s typically takes %s to answer, and the faster backends %s. %s", p.member.name, roughly(own), roughly(others), c.forSlow()))
+				"%s typically takes %s to answer, and the faster backends %s. %s", p.member.name, text.Latency(own), text.Latency(others), c.forSlow()))
 		}
 	}
 	return findings

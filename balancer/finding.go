@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"time"
 )
 
 // Status says whether a pool needs attention, and how much a finding does.
@@ -120,14 +119,4 @@ func finding(kind Kind, severity Status, backend, format string, args ...any) Fi
 // percent says 100% only of all.
 func percent(part, whole uint64) string {
 	return fmt.Sprintf("%.0f%%", math.Floor(100*float64(part)/float64(whole)))
-}
-
-// roughly gives two digits of a time in seconds.
-func roughly(seconds float64) string {
-	d := time.Duration(seconds * float64(time.Second))
-	unit := time.Microsecond
-	for d >= 100*unit {
-		unit *= 10
-	}
-	return d.Round(unit).String()
 }

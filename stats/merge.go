@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"kwise/internal/text"
 )
 
 // Merge reports on a pool as if one process had seen the traffic of all its
@@ -200,10 +202,7 @@ func namesOnlyIn(a, b []Backend) string {
 			names = append(names, backend.Name)
 		}
 	}
-	if len(names) > shown {
-		return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], ", "), len(names)-shown)
-	}
-	return strings.Join(names, ", ")
+	return text.List(names, shown)
 }
 
 // group is the tallies that make one merged window.

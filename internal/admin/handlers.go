@@ -2,15 +2,14 @@ package admin
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"net/http"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"kwise/balancer"
+	"kwise/internal/text"
 	"kwise/proxy"
 	"kwise/stats"
 )
@@ -191,12 +190,8 @@ func poolNames(pools []*balancer.Pool) []string {
 
 // list joins the first few names, for an error that offers a choice.
 func list(names []string) string {
-	const shown = 12
-	switch {
-	case len(names) == 0:
+	if len(names) == 0 {
 		return "none"
-	case len(names) > shown:
-		return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], ", "), len(names)-shown)
 	}
-	return strings.Join(names, ", ")
+	return text.List(names, 12)
 }

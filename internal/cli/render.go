@@ -230,11 +230,7 @@ func renderCount[N int | uint64 | float64](n N) string {
 	if f := float64(n); f < 100 && f != math.Trunc(f) {
 		return strconv.FormatFloat(f, 'f', 1, 64)
 	}
-	digits := strconv.FormatFloat(float64(n), 'f', 0, 64)
-	for i := len(digits) - 3; i > 0; i -= 3 {
-		digits = digits[:i] + "," + digits[i:]
-	}
-	return digits
+	return text.Thousands(strconv.FormatFloat(float64(n), 'f', 0, 64))
 }
 
 func renderPercent(p float64) string {
@@ -251,10 +247,4 @@ func renderDuration(d time.Duration) string {
 	return d.Round(time.Second).String()
 }
 
-// renderList joins the first few items, and counts the rest.
-func renderList(items []string) string {
-	if more := len(items) - renderedItems; more > 0 {
-		return fmt.Sprintf("%s and %d more", strings.Join(items[:renderedItems], ", "), more)
-	}
-	return strings.Join(items, ", ")
-}
+func renderList(items []string) string { return text.List(items, renderedItems) }

@@ -7,9 +7,9 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"kwise/balancer"
+	"kwise/internal/text"
 	"kwise/stats"
 )
 
@@ -111,16 +111,11 @@ func renderOutcomes(w io.Writer, backends []stats.Backend) {
 	fmt.Fprintln(w, "Failed: a 5xx or no answer. p50, p99: the wait for an answer. Busy: time in all.")
 }
 
-// renderSeconds gives two digits, which is all that a latency's bucket knows.
 func renderSeconds(seconds float64) string {
 	if seconds <= 0 {
 		return "-"
 	}
-	d, unit := time.Duration(min(seconds, 1e9)*float64(time.Second)), time.Microsecond
-	for d/100 >= unit {
-		unit *= 10
-	}
-	return d.Round(unit).String()
+	return text.Latency(seconds)
 }
 
 func renderBytes(n uint64) string {

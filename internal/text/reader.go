@@ -1,5 +1,5 @@
-// Package text reads files as editors and shells save them, and makes
-// strangers' text safe to print.
+// Package text reads files as editors and shells save them, makes strangers'
+// text safe to print, and spells figures and lists for people.
 package text
 
 import (

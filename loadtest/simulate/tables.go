@@ -220,13 +220,7 @@ func (r Result) groups() []group {
 }
 
 // commas writes a number that is not negative in groups of three digits.
-func commas[T int | uint64](n T) string {
-	s := strconv.FormatUint(uint64(n), 10)
-	for i := len(s) - 3; i > 0; i -= 3 {
-		s = s[:i] + "," + s[i:]
-	}
-	return s
-}
+func commas[T int | uint64](n T) string { return text.Thousands(strconv.FormatUint(uint64(n), 10)) }
 
 func plural(n uint64, noun string) string {
 	if n != 1 {
