@@ -93,6 +93,17 @@ func (c *Client) DrainStatus(ctx context.Context, pool, backend string) (Drain, 
 	return call[Drain](ctx, c, http.MethodGet, "drain", url.Values{"pool": {pool}, "backend": {backend}})
 }
 
+// Reload has the server read its config again.
+func (c *Client) Reload(ctx context.Context) error {
+	_, err := call[status](ctx, c, http.MethodPost, "reload", nil)
+	return err
+}
+
+// Upgrade has the server start its binary anew, and returns once that serves.
+func (c *Client) Upgrade(ctx context.Context) (Upgraded, error) {
+	return call[Upgraded](ctx, c, http.MethodPost, "upgrade", nil)
+}
+
 func (c *Client) reseedTo(ctx context.Context, pool string, epoch, draw uint64, at time.Time) (Reseeded, error) {
 	return call[Reseeded](ctx, c, http.MethodPost, "reseed", url.Values{
 		"pool":  {pool},
@@ -110,6 +121,8 @@ func (p Process) genuine() bool     { return p.Instance != "" }
 func (e Explanation) genuine() bool { return e.Fingerprint != "" }
 func (r Reseeded) genuine() bool    { return r.Seed.Fingerprint != "" }
 func (d Drain) genuine() bool       { return d.State != "" }
+func (s status) genuine() bool      { return s.Status == "reloaded" }
+func (u Upgraded) genuine() bool    { return u.PID != 0 }
 
 func call[T answer](ctx context.Context, c *Client, method, route string, parameters url.Values) (T, error) {
 	var result T

@@ -111,7 +111,7 @@ func TestEveryAnswerIsClosedToOtherOrigins(t *testing.T) {
 	}
 }
 
-func TestStartRefusesAnOpenListener(t *testing.T) {
+func TestNewRefusesAnOpenListener(t *testing.T) {
 	r := newRig(t)
 	for _, c := range []struct{ listen, token, want string }{
 		{":0", "", "needs a token"},
@@ -121,7 +121,7 @@ func TestStartRefusesAnOpenListener(t *testing.T) {
 		{"127.0.0.1", "", "missing port"},
 		{r.host, "", r.host},
 	} {
-		s, err := Start(Options{Listen: c.listen, Token: c.token, Proxy: r.proxy})
+		s, err := New(Options{Listen: c.listen, Token: c.token, Proxy: r.proxy})
 		if wantError(t, err, c.want); err == nil {
 			_ = s.Shutdown(context.Background())
 		}

@@ -85,7 +85,8 @@ func newRig(t *testing.T, changes ...func(*setup)) *rig {
 		t.Fatal(err)
 	}
 	s.admin.Proxy = r.proxy
-	r.admin = must(Start(s.admin))
+	r.admin = must(New(s.admin))
+	r.admin.Serve()
 	t.Cleanup(r.stop)
 	r.host = fmt.Sprint("127.0.0.1:", r.admin.Addr().(*net.TCPAddr).Port)
 	r.client = NewClient(r.host, s.admin.Token)

@@ -97,15 +97,6 @@ type reloadRecord struct {
 	lastSuccess       time.Time // the start counts as one
 }
 
-// Start binds the admin address and serves it until Shutdown.
-func Start(opts Options) (*Server, error) {
-	s, err := New(opts)
-	if err == nil {
-		s.Serve()
-	}
-	return s, err
-}
-
 // New binds the admin address. Clients wait there until Serve or Shutdown.
 func New(opts Options) (*Server, error) {
 	if opts.Proxy == nil {

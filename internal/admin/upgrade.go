@@ -72,17 +72,3 @@ func (s *Server) countConnection(_ net.Conn, state http.ConnState) {
 		s.open.Add(-1)
 	}
 }
-
-// Reload has the server read its config again.
-func (c *Client) Reload(ctx context.Context) error {
-	_, err := call[status](ctx, c, http.MethodPost, "reload", nil)
-	return err
-}
-
-// Upgrade has the server start its binary anew, and returns once that serves.
-func (c *Client) Upgrade(ctx context.Context) (Upgraded, error) {
-	return call[Upgraded](ctx, c, http.MethodPost, "upgrade", nil)
-}
-
-func (s status) genuine() bool   { return s.Status == "reloaded" }
-func (u Upgraded) genuine() bool { return u.PID != 0 }
