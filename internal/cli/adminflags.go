@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -96,4 +97,44 @@ func flagsOnly(cmd *cobra.Command, args []string) error {
 		advice += ", and a pool with --pool"
 	}
 	return fmt.Errorf("%s takes no arguments: %s", cmd.CommandPath(), advice)
+}
+
+// replicaResult is what became of an order to one replica.
+type replicaResult struct {
+	Address string `json:"address"`
+	Status  string `json:"status"`
+	*admin.Upgraded
+	Error string `json:"error,omitempty"`
+}
+
+// inTurn gives each replica an order. It stops at the first failure, which the
+// same file or binary would repeat on the rest.
+func (f *adminFlags) inTurn(ctx context.Context, w io.Writer, done string, order func(context.Context, *admin.Client) (*admin.Upgraded, error)) error {
+	fleet, err := f.fleet()
+	if err != nil {
+		return err
+	}
+	var results []replicaResult
+	for _, client := range fleet {
+		r := replicaResult{Address: client.Address(), Status: "skipped"}
+		if err == nil {
+			ctx, cancel := context.WithTimeout(ctx, f.timeout)
+			r.Status = done
+			if r.Upgraded, err = order(ctx, client); err != nil {
+				r.Status, r.Upgraded, r.Error = "failed", nil, err.Error()
+			}
+			cancel()
+		}
+		results = append(results, r)
+		if line := r.Address + ": " + r.Status; !f.asJSON && r.Error == "" {
+			if r.Upgraded != nil {
+				line += fmt.Sprintf(" to version %s, as process %d", r.Version, r.PID)
+			}
+			fmt.Fprintln(w, text.Printable(line))
+		}
+	}
+	if f.asJSON {
+		return errors.Join(err, printJSON(w, results))
+	}
+	return err
 }

@@ -2,6 +2,8 @@ package cli
 
 import (
 	"fmt"
+	"io"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -47,4 +49,18 @@ func addDistributionFlags(cmd *cobra.Command, d *keys.Distribution) {
 	flags.Uint64Var(&d.Keys, "keys", 100_000, "how many distinct keys can be generated")
 	flags.Float64Var(&d.Exponent, "exponent", 1, "skew of zipf, above 0")
 	flags.Float64Var(&d.HotShare, "hot-share", 0.5, "share of the requests that hot gives its one key")
+}
+
+// readBounded reads a file that a flag names.
+func readBounded(path string, limit int) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
+	if len(data) > limit {
+		return nil, fmt.Errorf("%s is larger than %d MiB", path, limit>>20)
+	}
+	return data, err
 }

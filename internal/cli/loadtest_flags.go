@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os"
 	"strings"
 	"time"
 
@@ -138,19 +137,6 @@ func (f *loadtestFlags) options() (o loadtest.Options, err error) {
 		}
 	}
 	return o, nil
-}
-
-func readBounded(path string, limit int) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
-	if len(data) > limit {
-		return nil, fmt.Errorf("%s is larger than %d MiB", path, limit>>20)
-	}
-	return data, err
 }
 
 // loadKeys is a run's keys, and where they come from.

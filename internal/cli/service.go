@@ -4,17 +4,15 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"fmt"
 	"io"
 	"log/slog"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"kwise/balancer"
 	"kwise/internal/admin"
 	"kwise/internal/config"
+	"kwise/internal/disk"
 	"kwise/internal/handover"
 	"kwise/internal/spool"
 	"kwise/internal/state"
@@ -24,7 +22,9 @@ import (
 // adminDeadline bounds the wait for admin requests once the proxy has stopped.
 const adminDeadline = 2 * time.Second
 
-const reloadFailed balancer.Kind = "reload_failed"
+// upkeepPeriod is how often a service looks for a changed config, and for draws
+// that its pools chose by themselves.
+const upkeepPeriod = time.Second
 
 // service is a proxy and its admin server, running in this process.
 type service struct {
@@ -66,6 +66,16 @@ type service struct {
 	watching  sync.Once
 }
 
+// origin is what only a service of kwise run has.
+type origin struct {
+	path    string // of the config
+	program handover.Program
+	from    *inheritance // nil after a plain start
+
+	// files are those that the config was last read from, under service.reloading.
+	files *disk.Watch
+}
+
 // startService returns once everything in cfg is listening. Events go to
 // events, at cfg.Log's level. Without an origin, reloads and upgrades are refused.
 func startService(cfg *config.Config, events io.Writer, origin *origin) (*service, error) {
@@ -95,7 +105,7 @@ func startService(cfg *config.Config, events io.Writer, origin *origin) (*servic
 	}
 	if err != nil {
 		s.stopping.Store(true)
-		_ = s.close(0) // no request was accepted
+		_ = s.close(s.proxy.Shutdown, 0) // no request was accepted
 		s.events.Close()
 		return nil, err
 	}
@@ -164,48 +174,21 @@ func (s *service) adopt(cfg *config.Config) {
 	}
 }
 
-// reload applies all of a freshly loaded config or none of it, and reports
-// which to the log and the metrics.
-func (s *service) reload() error {
-	s.reloading.Lock()
-	defer s.reloading.Unlock()
-	err := s.loadAndApply()
-	if s.admin != nil {
-		s.admin.Reloaded(err)
-	}
-	if err != nil {
-		s.log.Error("reload failed; the previous config stays in force", "error", err)
-		first, _, _ := strings.Cut(err.Error(), "\n")
-		s.proxy.Raise(balancer.Finding{Kind: reloadFailed, Summary: fmt.Sprintf(
-			"The last reload failed (%.300s). The previous config still serves, but a restart may fail. "+
-				`Mend the file until "kwise check" passes, and reload.`, first)})
-		return err
-	}
-	s.proxy.Withdraw(reloadFailed)
-	s.log.Info("reloaded")
-	return nil
-}
-
-func (s *service) loadAndApply() error {
-	cfg, err := s.origin.load()
-	switch {
-	case s.stopping.Load() || s.frozen.Load():
-		return errStopping
-	case err != nil:
-		return err
-	}
-	if err := cfg.Follow(s.fixed); err != nil {
-		return err
-	}
-	if err := s.proxy.Reload(s.proxyOptions(cfg)); err != nil {
-		return cfg.Locate(err)
-	}
-	if s.admin != nil {
-		s.admin.SetToken(cfg.Admin.Token)
-	}
-	s.adopt(cfg)
-	s.keepWatch(cfg)
-	return nil
+// repeat does work in the background, until the service stops running. A stop
+// does not wait for it.
+func (s *service) repeat(work func()) {
+	go func() {
+		ticker := time.NewTicker(upkeepPeriod)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				work()
+			case <-s.running.Done():
+				return
+			}
+		}
+	}()
 }
 
 // stop turns /readyz off, serves on for the config's delay, finishes the
@@ -220,7 +203,7 @@ func (s *service) stop() {
 	delay, deadline := s.shutdown.Load().Delay, s.deadline()
 	s.log.Info("shutting down", "delay", delay.String(), "deadline", deadline.String())
 	time.Sleep(delay)
-	s.finish(s.close(deadline))
+	s.finish(s.close(s.proxy.Shutdown, deadline))
 }
 
 func (s *service) deadline() time.Duration {
@@ -237,13 +220,13 @@ func (s *service) finish(cut error) {
 	s.events.Close()
 }
 
-// close returns an error if it cut requests off. The admin server goes last, to
-// answer probes and scrapes until the end.
-func (s *service) close(deadline time.Duration) error {
+// close ends the proxy with end, and returns an error if that cut requests off. The
+// admin server goes last, to answer probes and scrapes until then.
+func (s *service) close(end func(context.Context) error, deadline time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), deadline)
 	defer cancel()
 	defer s.closeAdmin(deadline)
-	return s.proxy.Shutdown(ctx)
+	return end(ctx)
 }
 
 func (s *service) closeAdmin(deadline time.Duration) {

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"fmt"
-	"time"
 
 	"kwise/balancer"
 	"kwise/internal/admin"
@@ -10,10 +9,6 @@ import (
 	"kwise/internal/disk"
 	"kwise/internal/state"
 )
-
-// upkeepPeriod is how often a service looks for a changed config, and for draws
-// that its pools chose by themselves.
-const upkeepPeriod = time.Second
 
 const stateUnsaved balancer.Kind = "state_unsaved"
 
@@ -75,38 +70,4 @@ func (s *service) change(apply func()) error {
 // save writes the state if it has changed.
 func (s *service) save() {
 	_ = s.change(func() {}) // which logs its error
-}
-
-// repeat does work in the background, until the service stops running. A stop
-// does not wait for it.
-func (s *service) repeat(work func()) {
-	go func() {
-		ticker := time.NewTicker(upkeepPeriod)
-		defer ticker.Stop()
-		for {
-			select {
-			case <-ticker.C:
-				work()
-			case <-s.running.Done():
-				return
-			}
-		}
-	}()
-}
-
-// keepWatch follows cfg's watch_config. It needs s.reloading.
-func (s *service) keepWatch(cfg *config.Config) {
-	if s.watch = cfg.Watch; s.watch {
-		s.watching.Do(func() { s.repeat(s.reloadIfChanged) })
-	}
-}
-
-func (s *service) reloadIfChanged() {
-	s.reloading.Lock()
-	changed := s.watch && !s.frozen.Load() && s.origin.files.Changed()
-	s.reloading.Unlock()
-	if changed {
-		s.log.Info("the config or a file that it names has changed")
-		_ = s.reload() // which logs its error
-	}
 }

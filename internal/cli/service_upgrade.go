@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"kwise/internal/admin"
-	"kwise/internal/config"
-	"kwise/internal/disk"
 	"kwise/internal/handover"
 	"kwise/internal/state"
 	"kwise/proxy"
@@ -142,25 +140,5 @@ func (s *service) retire() {
 	s.endRunning(errStopping)
 	deadline := s.deadline()
 	s.log.Info("finishing requests", "deadline", deadline.String())
-	ctx, cancel := context.WithTimeout(context.Background(), deadline)
-	defer cancel()
-	err := s.proxy.Retire(ctx)
-	s.closeAdmin(deadline)
-	s.finish(err)
-}
-
-// origin is what only a service of kwise run has.
-type origin struct {
-	path    string // of the config
-	program handover.Program
-	from    *inheritance // nil after a plain start
-
-	// files are those that the config was last read from, under service.reloading.
-	files *disk.Watch
-}
-
-// load reads the config, and notes its files even if it is bad.
-func (o *origin) load() (*config.Config, error) {
-	o.files = new(disk.Watch)
-	return config.LoadWatched(o.path, o.files)
+	s.finish(s.close(s.proxy.Retire, deadline))
 }
