@@ -95,11 +95,7 @@ func appendable(path string) error {
 			return appendable(target)
 		}
 		folder, _ := filepath.Split(path)
-		probe, err := os.CreateTemp(folder+".", ".kwise-check-")
-		if err != nil {
-			return err
-		}
-		return errors.Join(probe.Close(), os.Remove(probe.Name()))
+		return disk.Probe(folder + ".")
 	case err != nil:
 		return err
 	case info.Mode()&fs.ModeNamedPipe != 0:

@@ -69,7 +69,7 @@ func CheckFolder(path string) error {
 		}
 		path = filepath.Dir(path)
 	}
-	return probe(path)
+	return Probe(path)
 }
 
 // CheckFile returns an error if Replace would, or should: it is not for a device.
@@ -77,10 +77,11 @@ func CheckFile(path string) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a regular file", path)
 	}
-	return probe(filepath.Dir(path))
+	return Probe(filepath.Dir(path))
 }
 
-func probe(folder string) error {
+// Probe returns an error unless this user can create a file in a folder that exists.
+func Probe(folder string) error {
 	file, err := os.CreateTemp(folder, ".kwise-check-")
 	if failed, ok := errors.AsType[*fs.PathError](err); ok {
 		failed.Op, failed.Path = "write to", folder
