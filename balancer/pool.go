@@ -1,11 +1,12 @@
 // Package balancer maps request keys to an ordered list of backends, and reports
-// how evenly it did so.
+// how evenly it did so, what is wrong with a pool, and what to do about it.
 //
 // A key's home follows from a secret, the pool's name, the wall clock and the
 // backends' names and weights, so replicas that share those agree without
 // talking. That mapping is a format: the same on every CPU and in every release.
 // Health, draining, slow start, limits on load and retries may divert a request to
-// a later backend in its key's order, but never change the home.
+// a later backend in its key's order, but never change the home. A pin or a session
+// stands in for the hash.
 //
 // The package sends nothing and probes nothing: its caller forwards requests,
 // and tells the [Pool] which backends are healthy.

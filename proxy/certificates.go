@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -94,9 +93,9 @@ func (c Certificate) failing(time.Time) (balancer.Status, string) {
 	case !c.ACME:
 		return balancer.StatusWarning, fmt.Sprintf("A certificate's new files are unusable, so the previous one stays: %.400v. Mend them before a reload or a restart.", c.Problem)
 	}
-	severity, what := balancer.StatusWarning, ""
+	severity, what := balancer.StatusWarning, "renewed"
 	if c.NotAfter.IsZero() {
 		severity, what = balancer.StatusCritical, "obtained"
 	}
-	return severity, fmt.Sprintf("The certificate %s cannot be %s: %.400v. Once that is mended, a reload tries again at once.", c.Name, cmp.Or(what, "renewed"), c.Problem)
+	return severity, fmt.Sprintf("The certificate %s cannot be %s: %.400v. Once that is mended, a reload tries again at once.", c.Name, what, c.Problem)
 }

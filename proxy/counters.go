@@ -33,7 +33,7 @@ type PoolCounters struct {
 	RetriesDenied uint64 // safe retries that the budget refused
 	Ejections     uint64
 
-	Discovery         bool // the pool has it
+	Discovery         bool // the pool has it, or lists a backend by a host name
 	DiscoveryFailures uint64
 	DiscoveryFailing  bool // the latest lookup failed, wholly or in part
 }

@@ -63,7 +63,7 @@ type KeyPair struct {
 // Pool is a set of backends and the way requests are spread over them.
 type Pool struct {
 	// Balancer holds the pool's name, hash, schedule and statistics settings.
-	// The Server fills in its Sticky, Backends and Logger.
+	// The Server fills in its Sticky, Backends, Caller and Logger.
 	Balancer balancer.Options
 
 	// Backends and Discovery add up; at least one must be given.

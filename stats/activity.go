@@ -7,7 +7,7 @@ import (
 
 // Activity is what a Recorder counted between two calls of News.
 type Activity struct {
-	Requests, Keyless uint64 // Requests includes the pinned and sticky ones
+	Requests, Keyless uint64 // Requests includes those that bypassed the hash
 
 	// Backends is in the order of the Recorder's, or nil if no attempt ended.
 	Backends []Endings

@@ -4,7 +4,8 @@
 // A [Recorder] counts one window in fixed memory. A [Window] is the report on
 // it: loads, their variance, tail bounds and a verdict. A [Tally] is the same
 // window with its sketches, which [Merge] adds up across replicas. [Evaluate]
-// gives the report for traffic whose moments are known exactly.
+// gives the report for traffic whose moments are known exactly. Beside the loads,
+// a window has each backend's [Outcomes] and [Latency].
 //
 // Every bound rests on two premises: the traffic does not depend on the seed,
 // and the bound is about one window. The package does no I/O.

@@ -2,7 +2,9 @@
 //
 // It checks what only the file can show: unknown keys, types, and zeros that
 // the options would take for "use the default". Whether the options make sense
-// is for the proxy to say, and its objections are traced back to a line.
+// is for the proxy to say, and its objections are traced back to a line. It also
+// warns of valid settings that cannot do what was meant, and on request tries
+// whether this machine could start them.
 package config
 
 import (

@@ -1,5 +1,5 @@
 // Package keys supplies request keys to the load generator and the simulator:
-// drawn from a distribution, or streamed from a key list or an access log.
+// drawn from a distribution, or streamed from a key list, an access log or a table.
 // Memory use does not depend on the number of keys or the length of a trace.
 package keys
 

@@ -1,5 +1,6 @@
 // Package http1 reads and writes the parts of HTTP/1.1 (RFC 9112) that a proxy
-// has to pass on exactly: field lines, response heads and body framing.
+// has to pass on exactly: field lines, heads and body framing. Its Request and
+// Response carry the messages of HTTP/2 as well.
 //
 // It is strict wherever two parsers could disagree about where a message ends,
 // and framing is always written anew, never copied. Parsed values point into

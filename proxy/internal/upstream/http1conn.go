@@ -12,6 +12,7 @@ import (
 	"kwise/proxy/internal/sock"
 )
 
+// warmAfter is the number of reuses from which a connection can be warm.
 const warmAfter = 32
 
 // http1Conn is an HTTP/1.1 connection to a backend. While it serves a
