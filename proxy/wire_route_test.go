@@ -89,6 +89,7 @@ func TestWire_StripPrefixLeavesTheRestUntouched(t *testing.T) {
 		"/api/v1": "/", "/api/v1/": "/", "/api/v1?q=/a": "/?q=/a", "/api/v1/a//b%2Fc/%7e?x=%20": "/a//b%2Fc/%7e?x=%20",
 		"/%61pi/v%31/a": "/a", "/api/v1/api/v1": "/api/v1", "http://example.test/api/v1/a": "/a",
 		"//api/./v1/a": "/a", "/api;a/v1;b/c;d": "/c;d", "/api%2Fv1%2Fa": "/a", "/api/v1/./a/../b": "/./a/../b",
+		"/api/v1//evil.test/a": "/evil.test/a", "/api/v1///a//b?c=//": "/a//b?c=//", "/api/v1//": "/", "/api/v1%2F/a": "/a", "/api/v1/%2Fa": "/%2Fa",
 	} {
 		equal(t, "answer to "+target, client.send(request("GET "+target)).wantStatus(200).body, "api "+want)
 	}

@@ -32,6 +32,9 @@ func NewMount(pathPrefix string, restore bool) *Mount {
 // enter returns the target and the fields of a request as it is below the mount.
 func (o *Origin) enter(m *Mount, fields []http1.Field) ([]byte, []http1.Field) {
 	target := rooted(afterSegments(o.tidy, m.segments))
+	for m.segments > 0 && len(target) > 1 && target[1] == '/' {
+		target = target[1:] // many servers take "//a" for a site, or redirect to it
+	}
 	if m.prefix == nil {
 		return target, fields
 	}
@@ -59,7 +62,7 @@ func (o *Origin) RestorePrefix(fields []http1.Field, m *Mount, r *http1.Request,
 		}
 		site, authority, local := splitURL(f.Value)
 		if len(site) > 0 && site[0] == '/' && separator(r.Target[1:]) > 0 {
-			// Stripping made "//a" of "/prefix//a". Echoed, that path would name a site.
+			// Stripping made "/%2Fa" of "/prefix/%2Fa". Decoded and echoed, that path would name a site.
 			site, local = nil, f.Value
 		}
 		switch {

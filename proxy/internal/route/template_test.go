@@ -161,7 +161,7 @@ func TestOrigin_RestorePrefix(t *testing.T) {
 
 func TestOrigin_RestorePrefixKeepsAnEchoedPathOnTheSite(t *testing.T) {
 	mount := NewMount("/app", true)
-	for _, target := range []string{"/app//evil.test/a", "/app///evil.test/a", "/app%2F/evil.test/a", "/app/%2fevil.test/a"} {
+	for _, target := range []string{"/app/%2fevil.test/a", "/app//%2Fevil.test/a", `/app/\evil.test/a`} {
 		o, r := routed("/app", "a.test", target)
 		o.Rewrite(r, new(Rules), mount)
 		for location, want := range map[string]string{
