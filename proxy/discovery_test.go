@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -228,4 +229,15 @@ func TestDiscovery_IsNotReadyBeforeItsFirstAnswer(t *testing.T) {
 	equal(t, "ready", d.Ready(), false)
 	equal(t, "status", d.client.ask("k").status(), 503)
 	equal(t, "answer", d.publish(zone{records: []string{"web.test. AAAA ::1"}}, d.Ready)[0], "six")
+}
+
+func TestDiscovery_SaysWhoseBackendsServeAfterAReloadToAFailingName(t *testing.T) {
+	t.Parallel()
+	d := startDiscovering(t, proxy.Discovery{Name: "app.test.", Port: startHosts(t, 2)}, appAt(1))
+	d.reload(withPool(func(p *proxy.Pool) { p.Discovery.Name, p.Discovery.Interval = "typo.test.", time.Hour }))
+	equal(t, "answer", d.client.ask("k").body, "1")
+	findings := fmt.Sprint(d.Pools()[0].Report().Findings)
+	if !strings.Contains(findings, "Lookups of typo.test. fail") || !strings.Contains(findings, "found for app.test.") {
+		t.Errorf("got the findings %s", findings)
+	}
 }

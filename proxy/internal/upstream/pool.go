@@ -39,6 +39,7 @@ type poolState struct {
 	// mu guards the rest, and the backends' probes. Requests never take it.
 	mu         sync.Mutex
 	discovered discovery.Answer // the last good one
+	foundFor   string           // the name that it is for, which after a reload may be an old one
 	lookedUpAt time.Time
 	stopUpkeep context.CancelFunc // of the balancer and the idle connections
 }
