@@ -125,7 +125,7 @@ func askServer(ctx context.Context, server string, q question, tcpFirst bool) (r
 	case err != nil || full.count() == 0 && !needed:
 		return brief, nil
 	}
-	full.trimmed = full.count() > brief.count()
+	full.trimmed = !brief.truncated && full.count() > brief.count()
 	return full, nil
 }
 

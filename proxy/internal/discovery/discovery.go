@@ -54,7 +54,7 @@ type Answer struct {
 	Addrs   []netip.Addr // sorted, and so IPv4 first; none for SRV
 
 	name    string // of the search list, that the records are for
-	trimmed bool   // the server has been seen to leave records out over UDP
+	trimmed bool   // the server has been seen to leave records out over UDP without saying so
 }
 
 // Target is a backend that was found.

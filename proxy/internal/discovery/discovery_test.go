@@ -190,6 +190,9 @@ func TestLookUp(t *testing.T) {
 			return true
 		}, "10.0.0.1"}}},
 		"truncation": {steps: []step{{list{a1, a2}, trimming(true, true), "10.0.0.1 10.0.0.2"}}},
+		"truncation that ends, as does TCP": {steps: []step{
+			{list{a1, a2}, trimming(true, true), "10.0.0.1 10.0.0.2"}, {list{a2}, trimming(true, false), "10.0.0.2"},
+		}},
 		"silent trimming": {steps: []step{
 			{list{a1, a2}, trimming(false, true), "10.0.0.1 10.0.0.2"}, {list{a1, a2}, trimming(false, false), "10.0.0.1 10.0.0.2 !"},
 		}},
