@@ -26,6 +26,8 @@ const (
 	minRefusedPause, maxRefusedPause = 5 * time.Minute, 6 * time.Hour
 )
 
+var errDueOnArrival = errors.New("the new certificate is due for renewal already; is this machine's clock right?")
+
 // managed is a name whose certificate comes by ACME. The stored file is what
 // replicas share: each serves what it holds, and one at a time replaces it.
 type managed struct {
@@ -138,7 +140,7 @@ func (m *managed) seekAdvice(ctx context.Context, log *slog.Logger) {
 func (m *managed) attempt(ctx context.Context, log *slog.Logger) {
 	err := m.renew(ctx, log)
 	if err == nil && m.due() {
-		err = errors.New("the new certificate is due for renewal already; is this machine's clock right?")
+		err = errDueOnArrival
 	}
 	if err == nil {
 		m.failures, m.refusals = 0, 0
@@ -157,6 +159,16 @@ func (m *managed) attempt(ctx context.Context, log *slog.Logger) {
 // pause counts a failure, and returns the time until the next attempt.
 func (m *managed) pause(err error) time.Duration {
 	doubling := func(n int, least, most time.Duration) time.Duration { return min(least<<min(n-1, 16), most) }
+	if errors.Is(err, errDueOnArrival) {
+		// The next would be no better, and authorities issue few for one name. By
+		// their clock, this one has its life before it.
+		leaf := m.cert.Load().Leaf
+		life := leaf.NotAfter.Sub(leaf.NotBefore)
+		if left := time.Until(leaf.NotAfter); left > 0 {
+			return max(left/2, life/30, minPause) // it may only be backdated
+		}
+		return max(life/3, minPause)
+	}
 	if problem, ok := errors.AsType[acme.Problem](err); ok && problem.Status < 500 {
 		m.refusals++
 		return doubling(m.refusals, minRefusedPause, maxRefusedPause)
