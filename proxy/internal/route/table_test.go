@@ -184,3 +184,23 @@ func FuzzRoute(f *testing.F) {
 		}
 	})
 }
+
+// Decoding a long segment allocates, which shows how often the path is read.
+func TestTable_ReadsAMurkyPathOnceForAllRoutes(t *testing.T) {
+	target := []byte("/a;b/../" + strings.Repeat(strings.Repeat("c", 200)+"/", 20))
+	cost := func(routes int) float64 {
+		names := []string{"/"}
+		for i := range routes {
+			names = append(names, "/"+strings.Repeat("r", i+1))
+		}
+		table := testTable(names...)
+		return testing.AllocsPerRun(3, func() {
+			if found, _, f := table.Find(HTTP, []byte("a"), target); found != 0 || f.Failed() {
+				t.Errorf("got route %d and %v", found, f)
+			}
+		})
+	}
+	if few, many := cost(1), cost(100); many > 2*few {
+		t.Errorf("%v allocations with one route below, and %v with 100", few, many)
+	}
+}

@@ -3,6 +3,7 @@ package route
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"strings"
 
 	"kwise/proxy/internal/http1"
@@ -108,17 +109,33 @@ func mayClimb(path []byte) bool {
 	return false
 }
 
-// mentions reports whether path has the segments of prefix, in their order.
-func mentions(path []byte, prefix string) bool {
+// places holds, for each name of a segment, the offsets at which a path has it. A
+// long path is so read once, however many routes it is compared with.
+type places map[string][]int
+
+func placesIn(path []byte) places {
 	var space [128]byte
-	for at := 0; at < len(path) && prefix != ""; {
+	p := places{}
+	for at := 0; at < len(path); {
 		s := nextSegment(path, at, space[:])
-		at = s.end
-		if name, _, _ := strings.Cut(prefix[1:], "/"); name == string(s.name) {
-			prefix = prefix[1+len(name):]
+		if at = s.end; s.isNamed() {
+			p[string(s.name)] = append(p[string(s.name)], s.start)
 		}
 	}
-	return prefix == ""
+	return p
+}
+
+// mention reports whether the path has the segments of prefix, in their order.
+func (p places) mention(prefix string) bool {
+	for from := 0; prefix != ""; {
+		name, _, _ := strings.Cut(prefix[1:], "/")
+		i, _ := slices.BinarySearch(p[name], from)
+		if i == len(p[name]) {
+			return false
+		}
+		from, prefix = p[name][i]+1, prefix[1+len(name):]
+	}
+	return true
 }
 
 // tidyPrefix makes the first n segments of a target's path those that it resolves
@@ -172,7 +189,8 @@ func (c *candidates) findUntidy(target []byte) (*entry, []byte, error) {
 		if mayClimb(path[rest:]) {
 			return nil, nil, errClimbs
 		}
-		if c.first(func(e *entry) bool { return e.contains(found) || found.contains(e) && mentions(path, e.prefix) }) != found {
+		names := placesIn(path)
+		if c.first(func(e *entry) bool { return e.contains(found) || found.contains(e) && names.mention(e.prefix) }) != found {
 			return nil, nil, errTwoReadings
 		}
 	}
