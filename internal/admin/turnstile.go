@@ -38,20 +38,20 @@ func newTurnstile(pause time.Duration) *turnstile {
 	return &turnstile{pause: pause, queues: map[netip.Prefix]*tokenQueue{}}
 }
 
-// pass calls valid in the client's turn. It returns false if ctx ends while it
-// has to wait for that.
+// pass calls valid in the client's turn. The end of ctx may mean that the client has
+// gone, or only that it has half-closed. It then keeps its place in a short queue,
+// and is refused in a long one, which those who have gone could grow without limit.
 func (t *turnstile) pass(ctx context.Context, remoteAddr string, valid func() bool) bool {
 	client := clientOf(remoteAddr)
 	q, _ := t.count(client, +1)
 	defer t.count(client, -1)
 	select {
-	case q.turn <- struct{}{}: // even if ctx has ended, as it does when a client half-closes
-	default:
-		select {
-		case q.turn <- struct{}{}:
-		case <-ctx.Done():
+	case q.turn <- struct{}{}:
+	case <-ctx.Done():
+		if _, length := t.count(client, 0); length > mostSharers {
 			return false
 		}
+		q.turn <- struct{}{}
 	}
 	defer func() { <-q.turn }()
 	if valid() {

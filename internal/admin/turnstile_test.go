@@ -37,7 +37,12 @@ func TestTurnstileSlowsAGuesserAndAdmitsTheOperator(t *testing.T) {
 				for range c.connections {
 					guessers.Go(func() {
 						for ctx.Err() == nil {
-							gate.pass(ctx, c.guesser, func() bool { guesses.Add(1); return false })
+							gate.pass(ctx, c.guesser, func() bool {
+								if ctx.Err() == nil {
+									guesses.Add(1)
+								}
+								return false
+							})
 						}
 					})
 				}
@@ -66,6 +71,27 @@ func TestTurnstileAdmitsAClientThatHasHalfClosed(t *testing.T) {
 			t.Fatal("the right token was refused")
 		}
 	}
+}
+
+func TestTurnstileKeepsAFewPlacesForClientsThatHaveHalfClosed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithCancel(t.Context())
+		cancel()
+		gate := newTurnstile(wrongTokenPause)
+		var admitted atomic.Int64
+		var clients sync.WaitGroup
+		for i := range 100 {
+			clients.Go(func() {
+				if gate.pass(ctx, "192.0.2.1:1", func() bool { return i > 0 }) {
+					admitted.Add(1)
+				}
+			})
+			synctest.Wait()
+		}
+		if clients.Wait(); admitted.Load() != mostSharers-1 {
+			t.Errorf("%d were admitted behind a wrong token", admitted.Load())
+		}
+	})
 }
 
 // A strange name is let in with the right token, which would give a guesser a
