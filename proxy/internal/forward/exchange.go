@@ -191,24 +191,33 @@ func (x *Exchange) answer() {
 // x.resp is the head of a final response, or another try would be unsafe or
 // over a limit.
 func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
+	var failed *upstream.Backend // the last that took the request, and failed it
 	for !x.exhausted {
 		f = x.resend(x.outcome(f))
 		pool := x.route.Pool
 		if !f.Failed() {
-			if pool.Responded(x.backend, x.Request.Target, x.resp.Status); !pool.RetriesStatus(x.resp.Status) {
+			if failed != nil {
+				pool.Outdone(failed, &x.Request, x.resp.Status)
+			}
+			if pool.Responded(x.backend, &x.Request, x.resp.Status); !pool.RetriesStatus(x.resp.Status) {
 				break
 			}
 			if f = x.refuseStatus(); !f.Failed() {
 				break
+			}
+			if pool.FailsBy(x.resp.Status) {
+				failed = x.backend
 			}
 			f = x.sendToNext(f)
 			continue
 		}
 		now := time.Now()
 		x.endAttempt(f, now)
-		pool.Failed(x.backend, x.Request.Target, f, now.Sub(x.start))
+		pool.Failed(x.backend, &x.Request, f, now.Sub(x.start))
 		if f.Reason == fault.ConnectFailed {
 			x.pick.Unsent()
+		} else if f.BlamesBackend() {
+			failed = x.backend
 		}
 		if !x.mayRetry(f) {
 			break

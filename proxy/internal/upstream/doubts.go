@@ -47,6 +47,8 @@ func kindOf(target []byte) pathKind {
 type doubts struct {
 	kinds       [256]atomic.Uint64
 	anyAnswered atomic.Bool // since the last failure
+
+	answeredPage atomic.Pointer[page] // the latest of a kind that had failed
 }
 
 func (d *doubts) slot(k pathKind) *atomic.Uint64 { return &d.kinds[k>>56] }
@@ -56,13 +58,13 @@ func (d *doubts) failed(k pathKind) {
 	d.anyAnswered.Store(false)
 }
 
-func (d *doubts) answered(k pathKind) {
+// answered reports whether this is the first answer to a kind since it failed.
+func (d *doubts) answered(k pathKind) bool {
 	if !d.anyAnswered.Load() {
 		d.anyAnswered.Store(true)
 	}
-	if slot := d.slot(k); slot.Load() == uint64(k) {
-		slot.CompareAndSwap(uint64(k), uint64(k)|1)
-	}
+	slot := d.slot(k)
+	return slot.Load() == uint64(k) && slot.CompareAndSwap(uint64(k), uint64(k)|1)
 }
 
 func (d *doubts) answeredSince(k pathKind) bool { return d.slot(k).Load() == uint64(k)|1 }
@@ -101,7 +103,8 @@ func (s *suspicion) singledOut(d *doubts, kind pathKind, enough int) bool {
 	if !slices.Contains(s.kinds, kind) {
 		s.kinds = append(s.kinds[max(len(s.kinds)-keptKinds+1, 0):], kind)
 	}
+	s.contrasted = answered >= 1 || failsAll
 	silence := time.Since(s.since)
 	return answered >= 2 && silence >= silenceForKinds ||
-		(answered >= 1 || failsAll) && silence >= silenceForOne && s.failures >= failuresForOne*enough
+		s.contrasted && silence >= silenceForOne && s.failures >= failuresForOne*enough
 }

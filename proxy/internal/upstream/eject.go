@@ -21,7 +21,8 @@ import (
 //
 //   - it takes no connection, and another does;
 //   - it fails a check, a request of our own that another answers; or
-//   - it goes on failing kinds of path that others answer (see singledOut).
+//   - it goes on failing kinds of path that others answer (see singledOut), and
+//     has failed one very request that another answered (see trial.go).
 
 const (
 	// A check is for a path that no application has, so that it is cheap, and is
@@ -59,26 +60,38 @@ type suspicion struct {
 	checking    chan struct{}
 	failedCheck bool
 	warned      bool
+
+	contrasted bool // others answer where it fails, which is reason for a trial
+	accused    bool // it was singled out at its latest failure
+	outdone    bool // it has failed a request that another answered
+	failedPage *page
+	inTrial    bool
+	triedAt    time.Time
 }
 
-// Responded is passive health: b has answered a request for this target. With one
-// of the statuses that count as failures, it is Failed.
-func (p *Pool) Responded(b *Backend, target []byte, status int) {
-	if slices.Contains(p.settings.Health.EjectStatuses, status) {
-		p.Failed(b, target, fault.BadResponse.Because(statusError(status)), 0)
+// Responded is passive health: b has answered r. With one of the
+// statuses that count as failures, it is Failed.
+func (p *Pool) Responded(b *Backend, r *http1.Request, status int) {
+	if p.FailsBy(status) {
+		p.Failed(b, r, fault.BadResponse.Because(statusError(status)), 0)
 		return
 	}
 	if b.suspicion.Load() != nil {
 		b.suspicion.Store(nil)
 	}
-	if d := p.doubts.Load(); d != nil {
-		d.answered(kindOf(target))
+	if d := p.doubts.Load(); d != nil && d.answered(kindOf(r.Target)) && isSafe(r) {
+		d.answeredPage.Store(pageOf(r))
 	}
 }
 
-// Failed is passive health: an attempt on b at a request for this target has
-// ended in f. It may block for verdictWait.
-func (p *Pool) Failed(b *Backend, target []byte, f fault.Fault, waited time.Duration) {
+// FailsBy reports whether a response with this status counts as a failure.
+func (p *Pool) FailsBy(status int) bool {
+	return slices.Contains(p.settings.Health.EjectStatuses, status)
+}
+
+// Failed is passive health: an attempt on b at r has ended in f. It may block
+// for verdictWait.
+func (p *Pool) Failed(b *Backend, r *http1.Request, f fault.Fault, waited time.Duration) {
 	if !f.BlamesBackend() || p.settings.Health.EjectAfter < 0 || b.retired.Load() {
 		return
 	}
@@ -86,7 +99,7 @@ func (p *Pool) Failed(b *Backend, target []byte, f fault.Fault, waited time.Dura
 	for ; s == nil; s = b.suspicion.Load() {
 		b.suspicion.CompareAndSwap(nil, &suspicion{since: time.Now()})
 	}
-	if pending := p.strike(b, s, kindOf(target), f, waited); pending != nil {
+	if pending := p.strike(b, s, r, f, waited); pending != nil {
 		select {
 		case <-pending:
 		case <-time.After(verdictWait):
@@ -96,7 +109,7 @@ func (p *Pool) Failed(b *Backend, target []byte, f fault.Fault, waited time.Dura
 
 // strike counts a failure. If an ejection now hangs on a check alone, it returns
 // a channel that is closed after that.
-func (p *Pool) strike(b *Backend, s *suspicion, kind pathKind, f fault.Fault, waited time.Duration) (pending <-chan struct{}) {
+func (p *Pool) strike(b *Backend, s *suspicion, r *http1.Request, f fault.Fault, waited time.Duration) (pending <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.last = f
@@ -110,17 +123,20 @@ func (p *Pool) strike(b *Backend, s *suspicion, kind pathKind, f fault.Fault, wa
 		return nil
 	}
 
-	guilty := s.singledOut(p.openDoubts(), kind, enough) || s.failedCheck
+	d := p.openDoubts()
+	s.accused = s.singledOut(d, kindOf(r.Target), enough)
+	guilty := s.accused && s.outdone || s.failedCheck
 	if guilty && s.strikes >= enough {
 		p.eject(b, s)
 		return nil
 	}
+	timeout := p.settings.Health.Timeout
+	if f.Reason == fault.ResponseTimeout {
+		timeout = min(timeout, max(waited/4, minCheckTimeout))
+	}
+	p.startTrial(b, s, d, r, timeout)
 	// The check starts one failure early, so as not to delay the ejection.
 	if s.unchecked++; !guilty && s.checking == nil && s.unchecked >= enough-1 {
-		timeout := p.settings.Health.Timeout
-		if f.Reason == fault.ResponseTimeout {
-			timeout = min(timeout, max(waited/4, minCheckTimeout))
-		}
 		s.checking = make(chan struct{})
 		go p.check(b, s, timeout)
 	}
@@ -155,14 +171,17 @@ func (p *Pool) check(b *Backend, s *suspicion, timeout time.Duration) {
 }
 
 func (p *Pool) askCheck(b *Backend, timeout time.Duration) error {
+	return p.askFor(b, page{cmp.Or(p.settings.Health.Host, b.authority()), checkPath}, checkAgent, timeout)
+}
+
+func (p *Pool) askFor(b *Backend, asked page, agent string, timeout time.Duration) error {
 	if b.retired.Load() {
 		return context.Canceled
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	h := &p.settings.Health
-	return b.ask(ctx, newQuestion(cmp.Or(h.Host, b.authority()), checkPath, checkAgent), func(head *http1.Response, _ http1.Source) error {
-		if slices.Contains(h.EjectStatuses, head.Status) {
+	return b.ask(ctx, newQuestion(asked.host, asked.path, agent), func(head *http1.Response, _ http1.Source) error {
+		if p.FailsBy(head.Status) {
 			return statusError(head.Status)
 		}
 		return nil
@@ -198,7 +217,7 @@ func (p *Pool) eject(b *Backend, s *suspicion) {
 	}
 	h := &p.settings.Health
 	ejected, spared := p.balancer.EjectWithin(b.Name, h.EjectFor, h.MaxEjected)
-	s.strikes, s.unchecked, s.failedCheck = 0, 0, false
+	s.strikes, s.unchecked, s.failedCheck, s.outdone = 0, 0, false, false
 	s.spared.Store(spared && s.unreachable.Load())
 	switch {
 	case ejected:
