@@ -96,8 +96,8 @@ func (m Memory) Validate() error {
 
 // Restore puts a pool that has had no request where one that never stopped would
 // be now. Draws that the schedule has replaced since are left out, and so are the
-// drains of unknown backends; a pool without any keeps those for its first ones.
-// The error is Validate's.
+// drains of unknown backends; a pool that has none, or is incomplete, keeps those
+// for the ones to come. The error is Validate's.
 func (p *Pool) Restore(m Memory) error {
 	if err := m.Validate(); err != nil {
 		return err
@@ -145,10 +145,21 @@ func (p *Pool) drainAwaited(s *state) {
 	if len(s.members) == 0 {
 		return
 	}
-	for _, mark := range p.awaited {
-		if i, found := slices.BinarySearch(s.layout.names, mark.Backend); found {
+	p.awaited = slices.DeleteFunc(p.awaited, func(mark DrainMark) bool {
+		i, found := slices.BinarySearch(s.layout.names, mark.Backend)
+		if found {
 			p.edit(s.members[i], func(st *status) { st.draining, st.forced = true, mark.Forced })
 		}
-	}
-	p.awaited = nil
+		return found || !p.incomplete
+	})
+}
+
+// SetIncomplete says whether some backends are yet to be found, as before a first
+// answer from DNS. Restored drains of unknown backends are kept while they are.
+func (p *Pool) SetIncomplete(incomplete bool) {
+	p.change(func(s *state, _ int64) {
+		if p.incomplete = incomplete; !incomplete && len(s.members) > 0 {
+			p.awaited = nil
+		}
+	})
 }

@@ -49,12 +49,13 @@ type Pool struct {
 
 	// mu orders changes of the state and of members' health. It is never held
 	// for long, since a request takes it at the end of a window.
-	mu      sync.Mutex
-	ended   []ended
-	ordered *order // by ReseedTo, and not yet due
-	plan    plan
-	awaited []DrainMark // restored, and waiting for the pool's first members
-	raised  []Finding
+	mu         sync.Mutex
+	ended      []ended
+	ordered    *order // by ReseedTo, and not yet due
+	plan       plan
+	awaited    []DrainMark // restored, and waiting for members that are yet to be found
+	incomplete bool        // see SetIncomplete
+	raised     []Finding
 
 	// slow is held to evaluate windows and to search, and is taken before mu.
 	slow    sync.Mutex

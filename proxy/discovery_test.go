@@ -18,6 +18,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"kwise/balancer"
 	"kwise/internal/testkit"
 	"kwise/proxy"
 )
@@ -240,4 +241,21 @@ func TestDiscovery_SaysWhoseBackendsServeAfterAReloadToAFailingName(t *testing.T
 	if !strings.Contains(findings, "Lookups of typo.test. fail") || !strings.Contains(findings, "found for app.test.") {
 		t.Errorf("got the findings %s", findings)
 	}
+}
+
+func TestDiscovery_RestoredDrainsOutlastAFailureAtTheStart(t *testing.T) {
+	t.Parallel()
+	port, ns := startHosts(t, 2), startNameServer(t, zone{})
+	p := startProxy(t, withBackends(fmt.Sprint("127.0.0.2:", port)), withPool(func(p *proxy.Pool) {
+		p.Discovery = proxy.Discovery{Name: "app.test.", Port: port, Resolver: ns.addr, Interval: 20 * time.Millisecond}
+	}))
+	pool, discovered := p.Pools()[0], fmt.Sprint("127.0.0.1:", port)
+	must(t, pool.Restore(balancer.Memory{Drains: []balancer.DrainMark{{Backend: "b0"}, {Backend: discovered}, {Backend: "gone"}}}))
+	equal(t, "the listed backend", p.member("b0").State, balancer.StateDraining)
+	equal(t, "drains to save meanwhile", len(pool.Memory().Drains), 3)
+
+	found := appAt(1)
+	ns.zone.Store(&found)
+	testkit.Eventually(t, "the unknown drain to go", func() bool { return len(pool.Report().Backends) == 2 && len(pool.Memory().Drains) < 3 })
+	equal(t, "the discovered backend", p.member(discovered).State, balancer.StateDraining)
 }

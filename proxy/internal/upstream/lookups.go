@@ -75,5 +75,6 @@ func (p *Pool) noteLookup(found discovery.Answer, err error) {
 			"Lookups of %s fail (%.200s), so the pool keeps the %d backends that it last found, and misses any change. "+
 				"Check the name and the DNS server.", name, err, len(found.Targets))})
 	}
+	p.balancer.SetIncomplete(name != "" && len(found.Targets) == 0)
 	p.discovered, p.lookedUpAt = found, time.Now()
 }
