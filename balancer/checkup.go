@@ -26,6 +26,9 @@ const (
 	fewWaiting  = 3
 	minPatience = 5 * time.Second
 
+	// untimedPatience outlasts the usual long polls, while none has ended to show their length.
+	untimedPatience = 2 * time.Minute
+
 	fewKeyless = 20
 )
 
@@ -46,6 +49,9 @@ func patience(windows ...stats.Window) time.Duration {
 		for _, b := range w.Backends {
 			slowest = max(slowest, b.Latency.P99)
 		}
+	}
+	if slowest == 0 {
+		return untimedPatience
 	}
 	return max(minPatience, time.Duration(2*slowest*float64(time.Second)))
 }

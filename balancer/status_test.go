@@ -287,6 +287,20 @@ func TestStatus_AHungBackendIsFoundBeforeAnyTimeout(t *testing.T) {
 	s.becomes("pool_down", 6)
 }
 
+func TestStatus_FirstLongPollsAreNoSilence(t *testing.T) {
+	s := newSite(t, Options{})
+	s.rate = 0
+	for _, b := range equalBackends(4) {
+		for _, key := range keysAt(s.Pool, b.Name, 4) {
+			var pick Pick
+			s.Pick(&pick, key, s.clock.Now())
+			pick.Next()
+		}
+	}
+	s.stays("", 115)
+	s.becomes("pool_down", 10)
+}
+
 func TestStatus_AnEjectionIsOverDespiteOrdinaryFailures(t *testing.T) {
 	s := newSite(t, Options{SlowStart: -1})
 	s.rate, s.answer = 4000, s.sometimes(0.01, on(serverError))
