@@ -55,7 +55,7 @@ func (s *Server) explain(r *http.Request) (Explanation, *StatusError) {
 	case refused != nil:
 		return Explanation{}, refused
 	case key == "":
-		return Explanation{}, refusal(http.StatusBadRequest, "the key is empty: a request without a key goes to a random backend")
+		return Explanation{}, refusal(http.StatusBadRequest, "the key is empty: a request without a key has no home")
 	case len(key) > MaxKeyBytes:
 		return Explanation{}, refusal(http.StatusBadRequest, "the key is longer than %d KiB", MaxKeyBytes>>10)
 	default:

@@ -22,10 +22,13 @@ func workOut(keys [][]byte) (exact truth) {
 	for _, key := range keys {
 		counts[string(key)]++
 	}
-	var fInf float64
+	var sums [order + 1]float64 // of the counts' powers
 	for _, f := range counts {
-		exact.f0, exact.f2, fInf = exact.f0+1, exact.f2+f*f, max(fInf, f)
+		for j := range sums {
+			sums[j] += math.Pow(f, float64(j))
+		}
 	}
+	exact.f0, exact.f2 = sums[0], sums[2]
 	mean := p * float64(len(keys))
 	exact.chebyshev, exact.moment = mean+math.Sqrt(p*(1-p)*exact.f2/risk), math.Inf(1)
 
@@ -37,7 +40,7 @@ func workOut(keys [][]byte) (exact truth) {
 			kappa[m] -= choose(m-1, j-1) * kappa[j] * p
 		}
 		for j := 2; j <= m; j++ {
-			moments[m] += choose(m-1, j-1) * math.Abs(kappa[j]) * exact.f2 * math.Pow(fInf, float64(j-2)) * moments[m-j]
+			moments[m] += choose(m-1, j-1) * kappa[j] * sums[j] * moments[m-j]
 		}
 		if m >= 4 && m%2 == 0 {
 			exact.moment = min(exact.moment, mean+math.Pow(moments[m]/risk, 1/float64(m)))
@@ -55,8 +58,8 @@ func choose(n, k int) float64 {
 
 func TestReportOnRecordedTraces(t *testing.T) {
 	for name, published := range map[string]truth{
-		"shop-products": {20_484, 12_552_034, 24_335.7, 14_351.1},
-		"blog-paths":    {1_498, 2_356_722, 7_672.0, 3_502.2},
+		"shop-products": {20_484, 12_552_034, 24_335.7, 13_828.8},
+		"blog-paths":    {1_498, 2_356_722, 7_672.0, 3_220.3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			keys := testkit.Trace(t, name)

@@ -149,7 +149,7 @@ func TestOneHotKeyCausesNoReseed(t *testing.T) {
 		if len(w.HotKeys) == 0 || w.HotKeys[0].Fingerprint != hot.Fingerprint || w.HotKeys[0].Backend != hot.Home || w.HotKeys[0].Key != "" {
 			t.Errorf("got hot keys %+v, want the first to be %s on %s, without its text", w.HotKeys, hot.Fingerprint, hot.Home)
 		}
-		wantText(t, "kwise stats", fleet{k}.succeed("stats", "--last"), "max_load_factor", hot.Fingerprint)
+		wantText(t, "kwise stats", fleet{k}.succeed("stats", "--last"), "max_imbalance", hot.Fingerprint)
 		return true
 	})
 }

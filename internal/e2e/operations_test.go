@@ -38,7 +38,7 @@ func TestRefusedReloadChangesNothing(t *testing.T) {
 	for i, tc := range cases {
 		k.save(tc.config)
 		k.Signal(syscall.SIGHUP)
-		wantText(t, "the log", k.AwaitLog(2*i+1, "reload failed"), tc.want...)
+		wantText(t, "the log", k.AwaitLog(2*i+1, `msg="reload failed`), tc.want...)
 		answer := k.expect(http.MethodPost, "/reload", http.StatusUnprocessableEntity)
 		t.Log(strings.ReplaceAll(strings.TrimSpace(answer), k.file, "kwise.yaml"))
 		wantText(t, "the answer", answer, tc.want...)
