@@ -64,13 +64,14 @@ func (p *Pool) noteLookup(found discovery.Answer, err error) {
 		p.foundFor = name
 	}
 	// One lost lookup among good ones is not worth anybody's attention.
-	if err == nil {
+	switch {
+	case err == nil:
 		p.balancer.Withdraw(discoveryFailing)
-	} else if len(found.Targets) > 0 && p.foundFor != name {
+	case len(found.Targets) > 0 && p.foundFor != name:
 		p.balancer.Raise(balancer.Finding{Kind: discoveryFailing, Summary: fmt.Sprintf(
 			"Lookups of %s fail (%.200s), so requests still go to the %d backends found for %s, which a restart would lose. "+
 				"Check the new name and the DNS server.", name, err, len(found.Targets), p.foundFor)})
-	} else if wasFailing || len(found.Targets) == 0 {
+	case wasFailing || len(found.Targets) == 0:
 		p.balancer.Raise(balancer.Finding{Kind: discoveryFailing, Summary: fmt.Sprintf(
 			"Lookups of %s fail (%.200s), so the pool keeps the %d backends that it last found, and misses any change. "+
 				"Check the name and the DNS server.", name, err, len(found.Targets))})
