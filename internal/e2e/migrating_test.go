@@ -77,7 +77,7 @@ var migrations = map[string]migration{
 // Package config loads the guide's files as they stand. Here they run on loopback,
 // with a certificate from a file, and so does each original whose program is installed.
 func TestMigratedConfigsAnswerAsTheOriginalsDo(t *testing.T) {
-	guide, err := os.ReadFile(filepath.Join(moduleRoot, "docs", "guides", "migrating.md"))
+	guide, err := os.ReadFile(filepath.Join(moduleRoot, "docs", "migrating.md"))
 	must(t, err)
 	for program, m := range migrations {
 		t.Run(program, func(t *testing.T) {
