@@ -104,7 +104,7 @@ func (r *http2Request) readRequest() fault.Fault {
 	switch {
 	case err == nil:
 		return fault.Fault{}
-	case http2.TooLarge(err), errors.As(err, new(http2.Malformed)):
+	case http1.TooLarge(err), errors.As(err, new(http2.Malformed)):
 		return headFault(err)
 	case errors.Is(err, http2.ErrUnended):
 		return fault.HeadTimeout.Because(err)

@@ -22,6 +22,11 @@ var (
 	errStatusLine = errors.New("invalid status line")
 )
 
+// TooLarge reports whether err is about the size of a head.
+func TooLarge(err error) bool {
+	return errors.Is(err, ErrLongTarget) || errors.Is(err, ErrTooLarge) || errors.Is(err, ErrTooManyFields)
+}
+
 // Framing is what a head's fields say about its body and its connection.
 type Framing struct {
 	// Length is the Content-Length, Chunked, or with neither UntilClose.

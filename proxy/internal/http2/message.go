@@ -1,7 +1,6 @@
 package http2
 
 import (
-	"errors"
 	"net/http"
 	"slices"
 
@@ -21,11 +20,6 @@ const (
 	errTrailers   = Malformed("trailers that do not end the stream")
 	errEarlyData  = Malformed("DATA before the head")
 )
-
-// TooLarge reports whether err is about the size of a head.
-func TooLarge(err error) bool {
-	return errors.Is(err, http1.ErrLongTarget) || errors.Is(err, http1.ErrTooLarge) || errors.Is(err, http1.ErrTooManyFields)
-}
 
 // receiveBlock takes in a head or the trailers. With an error, the caller resets the stream.
 func (s *Stream) receiveBlock(h head) error {
@@ -55,7 +49,7 @@ func (s *Stream) receiveBlock(h head) error {
 	}
 	s.heads = append(s.heads, h)
 	// A request that is only too large can be told so.
-	if h.err != nil && (!s.conn.isServer() || !TooLarge(h.err)) {
+	if h.err != nil && (!s.conn.isServer() || !http1.TooLarge(h.err)) {
 		return h.err
 	}
 	return s.receive(nil, h.last)

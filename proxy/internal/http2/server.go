@@ -72,8 +72,8 @@ func (s *Stream) cancel(err error) {
 	}
 }
 
-// Request fills in r, whose bytes last until Close. An error is TooLarge, a Malformed,
-// ErrUnended, or why the stream has ended already.
+// Request fills in r, whose bytes last until Close. An error is http1.TooLarge, a
+// Malformed, ErrUnended, or why the stream has ended already.
 func (s *Stream) Request(r *http1.Request) error {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()

@@ -3,7 +3,6 @@ package upstream
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -114,7 +113,7 @@ func (c *http1Conn) Head(into *http1.Response) fault.Fault {
 		case err == nil && head != nil:
 			c.heedKeepAlive(into.Fields)
 			return fault.Fault{}
-		case errors.Is(err, http1.ErrTooLarge) || errors.Is(err, http1.ErrTooManyFields):
+		case http1.TooLarge(err):
 			return fault.BadResponse.Because(fault.Excuse(err)) // a redirect can echo a long target
 		case err != nil:
 			return fault.BadResponse.Because(err)

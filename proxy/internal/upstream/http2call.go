@@ -43,7 +43,7 @@ func (c *http2Call) Head(into *http1.Response) fault.Fault {
 		return fault.Fault{}
 	case errors.Is(err, http2.ErrRefused):
 		return fault.ConnectFailed.Because(fault.Excuse(err))
-	case http2.TooLarge(err):
+	case http1.TooLarge(err):
 		return fault.BadResponse.Because(fault.Excuse(err)) // a redirect can echo a long target
 	case errors.As(err, new(http2.Malformed)):
 		return fault.BadResponse.Because(err)
