@@ -57,17 +57,22 @@ linters:
           list-mode: lax
           files: ["**/proxy/internal/forward/**", "!$test"]
           deny: *module
-          allow: [kwise/balancer, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+          allow: [kwise/balancer, kwise/proxy/internal/cachestatus, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
         upstream:
           list-mode: lax
           files: ["**/proxy/internal/upstream/**", "!$test"]
           deny: *module
-          allow: [kwise/balancer, kwise/proxy/internal/discovery, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+          allow: [kwise/balancer, kwise/proxy/internal/cachestatus, kwise/proxy/internal/discovery, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
         route:
           list-mode: lax
           files: ["**/proxy/internal/route/**", "!$test"]
           deny: *module
           allow: [kwise/proxy/internal/fault, kwise/proxy/internal/http1]
+        cachestatus:
+          list-mode: lax
+          files: ["**/proxy/internal/cachestatus/**", "!$test"]
+          deny: *module
+          allow: [kwise/proxy/internal/http1, kwise/stats]
         discovery:
           list-mode: lax
           files: ["**/proxy/internal/discovery/**", "!$test"]
@@ -107,7 +112,7 @@ linters:
           deny: *module
         new-room:
           list-mode: lax
-          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,upstream,route,discovery,certs,accesslog,fault,http2,http1,sock,alarm}/**"]
+          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,upstream,route,cachestatus,discovery,certs,accesslog,fault,http2,http1,sock,alarm}/**"]
           deny: *module
         balancer:
           list-mode: lax

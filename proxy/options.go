@@ -80,6 +80,11 @@ type Pool struct {
 
 	Sticky Sticky
 
+	// HitHeader names the response header that tells cache hits from misses, or
+	// is "off". The default is whichever the nearest cache sends of Cache-Status,
+	// X-Cache, X-Cache-Status, CF-Cache-Status and X-Varnish, or else Age.
+	HitHeader string
+
 	// Protocol is what the backends speak. The default is HTTP1.
 	Protocol Protocol
 

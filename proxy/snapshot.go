@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/cachestatus"
 	"kwise/proxy/internal/certs"
 	"kwise/proxy/internal/discovery"
 	"kwise/proxy/internal/forward"
@@ -112,6 +113,7 @@ func (s *Server) newSnapshot(o Options, files loaded, pools []*upstream.Pool, ol
 	next := &snapshot{certs: files.certs, front: &front.Config{Listeners: files.listeners, Limits: front.Limits(o.Limits), Forward: config}}
 	for i, p := range o.Pools {
 		pool := &forward.Pool{Pool: pools[i], Sticky: p.Sticky.compile(), ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
+		pool.Hits = cachestatus.NewReader(p.HitHeader)
 		if before := old.pool(pool.Name()); before != nil {
 			pool.Tally = before.Tally
 		}

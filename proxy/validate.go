@@ -175,6 +175,7 @@ func (p Pool) check() *OptionError {
 		each("Keys", p.Keys, maxKeySources, func(KeySource) *OptionError { return nil }),
 		require(len(p.Keys) < 2 || !slices.Contains(p.Keys[:len(p.Keys)-1], KeySource{route.NoSource}), "none must come last").in("Keys"),
 		p.Sticky.check().in("Sticky"),
+		require(p.HitHeader == "" || http1.IsToken([]byte(p.HitHeader)), "%q is not a header name", p.HitHeader).in("HitHeader"),
 		oneOf("Protocol", p.Protocol, HTTP1, HTTP2),
 		require(p.TLS == BackendTLS{} || p.Discovery.TLS || p.Health.TLS || slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.TLS }),
 			"has no effect, as no backend of the pool is reached over TLS").in("TLS"),

@@ -37,6 +37,7 @@ func newWindow(backends []Backend, p Premise) Window {
 		w.Pinned += b.Pinned
 		w.Sticky += b.Sticky
 		w.Unhashed += b.Unhashed
+		w.Cache.add(b.Cache)
 		w.MaxLoad = max(w.MaxLoad, b.Hashed)
 	}
 	return w

@@ -17,6 +17,8 @@ type Outcome struct {
 	// or to the end of a wait for it. Zero leaves it out of the quantiles, as
 	// suits a refused connection. Busy runs to the end of the attempt.
 	Latency, Busy time.Duration
+
+	Cache CacheResult
 }
 
 // Outcomes adds up the attempts that ended on a backend.
@@ -30,6 +32,9 @@ type Outcomes struct {
 
 	Bytes       uint64  `json:"bytes"`
 	BusySeconds float64 `json:"busy_seconds"`
+
+	// Cache is absent from JSON unless a response said what a cache did.
+	Cache Cache `json:"cache,omitzero"`
 }
 
 // Statuses counts final responses by class.
@@ -57,6 +62,7 @@ func (o *Outcomes) Add(other Outcomes) {
 	o.Statuses.ServerError += other.Statuses.ServerError
 	o.Bytes += other.Bytes
 	o.BusySeconds += other.BusySeconds
+	o.Cache.add(other.Cache)
 }
 
 // plausible reports whether a Recorder can have counted o. NaN fails.
@@ -65,6 +71,9 @@ func (o Outcomes) plausible() bool {
 		if n > o.Attempts {
 			return false
 		}
+	}
+	if max(o.Cache.Hits, o.Cache.Misses, o.Cache.Passes) > o.Attempts {
+		return false
 	}
 	return o.Attempts < maxCount && o.Failed <= o.Attempts && o.BusySeconds >= 0 && o.BusySeconds < maxCount
 }
@@ -77,12 +86,14 @@ type ending struct {
 	class   uint8 // of the status; 0 without one
 	bucket  uint8 // of the latency; latencyBuckets without one
 	failed  bool
+	cache   CacheResult
 }
 
 func (e *ending) set(backend int, o *Outcome) {
 	e.bytes, e.busy, e.backend = uint64(max(o.Bytes, 0)), max(o.Busy, 0), uint16(backend)
 	e.class, e.failed = uint8(min(uint(o.Status)/100, 5)), o.Broken || o.Status >= 500
-	if e.bucket = latencyBuckets; o.Latency > 0 {
+	e.cache, e.bucket = o.Cache, latencyBuckets
+	if o.Latency > 0 {
 		e.bucket = latencyBucket(o.Latency)
 	}
 }
@@ -92,6 +103,7 @@ type outcomeSums struct {
 	classes       [6]uint64
 	failed, bytes uint64
 	busy          float64 // in nanoseconds, of which many tunnels overflow an integer
+	cache         cacheSums
 	latencies     latencies
 }
 
@@ -99,6 +111,9 @@ func (t *outcomeSums) add(e *ending) {
 	t.classes[e.class]++
 	if e.failed {
 		t.failed++
+	}
+	if e.cache < cacheResults {
+		t.cache[e.cache]++
 	}
 	t.bytes += e.bytes
 	t.busy += float64(e.busy)
@@ -112,5 +127,6 @@ func (t *outcomeSums) outcomes() Outcomes {
 	return Outcomes{
 		Attempts: c[0] + c[1] + c[2] + c[3] + c[4] + c[5], Failed: t.failed,
 		Statuses: Statuses{c[1], c[2], c[3], c[4], c[5]}, Bytes: t.bytes, BusySeconds: t.busy / 1e9,
+		Cache: t.cache.cache(),
 	}
 }

@@ -57,6 +57,9 @@ type Window struct {
 
 	Backends []Backend `json:"backends"`
 
+	// Cache adds up the backends'. It is absent from JSON in a pool without caches.
+	Cache Cache `json:"cache,omitzero"`
+
 	// HotKeys lists up to 20 repeated keys, the busiest first.
 	HotKeys []HotKey `json:"hot_keys"`
 

@@ -77,6 +77,7 @@ func decodePool(e entry, p *proxy.Pool) {
 			"window":       positive(&b.Window, parseDuration),
 			"risk":         positive(&b.Risk, parseNumber),
 			"history":      positive(&b.History, parseInt),
+			"hit_header":   str(&p.HitHeader),
 			"uneven_above": positive(&b.UnevenAbove, parseNumber),
 		}),
 		"queue": section(b, keys{

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/cachestatus"
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/route"
 	"kwise/proxy/internal/upstream"
@@ -46,5 +47,6 @@ type Pool struct {
 	Keys     []route.Source
 	Sticky   *route.SessionCookie // nil without one
 	ShowKeys bool
+	Hits     cachestatus.Reader
 	Tally    *Tally
 }

@@ -12,9 +12,13 @@ import (
 const longBody = 64 << 10
 
 // answered notes that a final response of this length begins, and returns the time.
+// It comes before any edit of the response's fields.
 func (x *Exchange) answered(length int64) time.Time {
 	now := time.Now()
 	x.latency = max(now.Sub(x.began), 1)
+	if x.resp.Status != http.StatusSwitchingProtocols {
+		x.cache = x.route.Pool.Hits.Read(&x.Request, x.resp.Fields, &x.backend.Cache)
+	}
 	if length < 0 || length >= longBody {
 		x.pick.Streaming()
 	}
@@ -26,7 +30,7 @@ func (x *Exchange) endAttempt(f fault.Fault, now time.Time) {
 	if x.began.IsZero() {
 		return
 	}
-	o := stats.Outcome{Status: x.status, Bytes: x.sent, Latency: x.latency, Busy: now.Sub(x.began)}
+	o := stats.Outcome{Status: x.status, Bytes: x.sent, Latency: x.latency, Busy: now.Sub(x.began), Cache: x.cache}
 	switch f.Reason {
 	case fault.ConnectFailed, fault.BackendClosed, fault.BadResponse:
 		if o.Broken = !fault.IsShortage(f.Cause); !o.Broken {
@@ -44,6 +48,6 @@ func (x *Exchange) endAttempt(f fault.Fault, now time.Time) {
 		}
 	default:
 	}
-	x.began = time.Time{}
+	x.began, x.cache = time.Time{}, 0
 	x.pick.Ended(o, now)
 }

@@ -18,6 +18,7 @@ import (
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/route"
 	"kwise/proxy/internal/upstream"
+	"kwise/stats"
 )
 
 var errBodyTooLarge = errors.New("request body over the route's limit")
@@ -58,8 +59,9 @@ type progress struct {
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
 	upload    *upload
-	began     time.Time     // the attempt's start, until its end has been reported
-	latency   time.Duration // from then to its final response
+	began     time.Time         // the attempt's start, until its end has been reported
+	latency   time.Duration     // from then to its final response
+	cache     stats.CacheResult // what that response said
 
 	out     http1.Sink // of the final response, once it has begun
 	status  int

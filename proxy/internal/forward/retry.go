@@ -65,9 +65,9 @@ func (x *Exchange) refuseStatus() fault.Fault {
 	if !replayable || x.attempts-x.passed >= pool.MaxAttempts() || !x.pick.HasNext() || !x.spendRetry() {
 		return fault.Fault{}
 	}
+	now := x.answered(0)
 	x.release(false)
-	now := time.Now()
-	x.status, x.latency = x.resp.Status, max(now.Sub(x.began), 1)
+	x.status = x.resp.Status
 	x.endAttempt(fault.Fault{}, now)
 	x.status, x.latency = 0, 0
 	return fault.BadResponse.Because(fmt.Errorf("status %d", x.resp.Status))

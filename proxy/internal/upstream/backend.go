@@ -5,6 +5,8 @@ import (
 	"net/url"
 	"sync/atomic"
 	"time"
+
+	"kwise/proxy/internal/cachestatus"
 )
 
 // Backend is a server and the connections to it. It lasts through reloads until
@@ -14,6 +16,7 @@ type Backend struct {
 	http2     *http2Conns               // nil for HTTP/1.1
 	suspicion atomic.Pointer[suspicion] // nil unless its latest attempt failed
 	retired   atomic.Bool               // its name may now be another server's
+	Cache     cachestatus.Habits        // what its responses have shown
 	host      *host                     // nil unless Address has a name to look up
 	idle      idleConns
 
