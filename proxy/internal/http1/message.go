@@ -46,6 +46,9 @@ type Request struct {
 
 	// Tunnel is the client's connection, if it asks to switch protocols.
 	Tunnel *Wire
+
+	// Client is the address of whoever sent the request, or nil if it is our own.
+	Client []byte
 }
 
 // Replayable reports whether the request may be sent a second time.

@@ -16,11 +16,18 @@ import (
 // processed (RFC 9113, 8.7).
 var ErrRefused = errors.New("the backend did not take the request")
 
+// Overloaded reports whether the server has ended a stream for the state of its
+// connection, so that another connection may do better.
+func Overloaded(err error) bool {
+	return errors.Is(err, ErrRefused) || errors.Is(err, Reset(h2.ErrCodeEnhanceYourCalm))
+}
+
 // Connect greets a server, and waits for its settings. On failure it has closed
 // the socket.
 func Connect(ctx context.Context, socket sock.Stream, o Options) (*Conn, error) {
 	c := newConn(socket, o, responseWindow)
 	c.greeted = make(chan struct{})
+	c.sizeReserve()
 	c.buffer().b = append(c.buffer().b, h2.ClientPreface...)
 	c.start(h2.Setting{ID: h2.SettingEnablePush, Val: 0})
 
@@ -45,13 +52,14 @@ func Connect(ctx context.Context, socket sock.Stream, o Options) (*Conn, error) 
 func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.phase != serving || c.suspect || len(c.streams) >= min(c.peerStreams, maxStreams) || c.pending() >= maxBacklog {
+	hasBody := r.Stream != nil || len(r.Whole) > 0
+	if !c.admits(hasBody) {
 		return false
 	}
 	c.lastID = (c.lastID + 1) | 1
 	c.attach(s, c.lastID)
-	s.sentHead, s.bodiless, s.reused = true, r.IsHead(), s.id > 1
-	s.movable = s.reused && r.Replayable()
+	s.sentHead, s.bodiless = true, r.IsHead()
+	s.movable = s.id > 1 && r.Replayable()
 
 	e := c.beginHead(s)
 	e.named(":method", r.Method)
@@ -69,7 +77,7 @@ func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	if r.Length >= 0 {
 		e.number("content-length", r.Length)
 	}
-	c.endHead(s, r.Stream == nil && len(r.Whole) == 0)
+	c.endHead(s, !hasBody)
 
 	c.expectAnswer()
 	if c.lastID == maxStreamID {
@@ -95,8 +103,12 @@ func HeadSize(r *http1.Request) int {
 	return size
 }
 
-// Reused reports whether the stream's connection had carried another before it.
-func (s *Stream) Reused() bool { return s.reused }
+// Reused reports whether the stream's connection has carried another.
+func (s *Stream) Reused() bool {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	return s.conn.lastID > 1
+}
 
 // Park reports true if Response would wait. In that case *resume, which must not
 // block, is called once it would not.

@@ -104,6 +104,7 @@ type Conn struct {
 	encoder encoder
 	budgets budgets
 	flow
+	sharing
 	output
 	clock
 }

@@ -83,7 +83,7 @@ func (s *Stream) credit(n int) {
 func (s *Stream) awaitRoom(data bool) error {
 	c := s.conn
 	for {
-		shared := c.pending() >= maxPending || data && c.sendWindow <= 0
+		shared := c.pending() >= maxPending || data && s.connWindow() <= 0
 		switch {
 		case s.err != nil:
 			return s.err
@@ -113,7 +113,9 @@ func (c *Conn) onWindowUpdate(f *h2.WindowUpdateFrame) error {
 		if c.sendWindow > largestWindow-more {
 			return violation{h2.ErrCodeFlowControl, "the connection's window overflows"}
 		}
-		if c.sendWindow += more; c.blocked {
+		c.sendWindow += more
+		c.sizeReserve()
+		if c.blocked {
 			c.wakeAll()
 		}
 		return nil
@@ -126,6 +128,7 @@ func (c *Conn) onWindowUpdate(f *h2.WindowUpdateFrame) error {
 		return c.streamError(s.id, h2.ErrCodeFlowControl, Malformed("the stream's window overflows"))
 	}
 	s.sendWindow += more
+	s.rationed = max(s.rationed-more, 0)
 	s.changed.Broadcast()
 	return nil
 }

@@ -166,6 +166,7 @@ func (c *Conn) find(id uint32) (*Stream, error) {
 func (c *Conn) streamError(id uint32, code h2.ErrCode, why error) error {
 	c.sendReset(id, code)
 	if s := c.streams[id]; s != nil {
+		s.expectLate()
 		s.fail(why)
 	}
 	return c.budgets.spend(resets)

@@ -21,6 +21,7 @@ type Reset h2.ErrCode
 const (
 	Cancel   = Reset(h2.ErrCodeCancel)
 	Internal = Reset(h2.ErrCodeInternal)
+	UseHTTP1 = Reset(h2.ErrCodeHTTP11Required)
 )
 
 func (r Reset) Error() string { return fmt.Sprint("the stream was reset with ", h2.ErrCode(r)) }
@@ -56,7 +57,6 @@ type Stream struct {
 	err      error // why the stream ended before its time
 	started  bool  // the handler
 	canceled bool  // the handler has been told
-	reused   bool
 	movable  bool // the request may be given up for another connection
 
 	// Coming in.
@@ -80,6 +80,8 @@ type Stream struct {
 	sentEnd    bool
 	sendWindow int
 	writeBy    time.Time
+
+	share
 }
 
 func (c *Conn) attach(s *Stream, id uint32) {
@@ -123,12 +125,15 @@ func (s *Stream) isOpen() bool { return s.err == nil && (!s.gotEnd || !s.sentEnd
 
 // settle forgets a stream that the protocol has no more use for.
 func (s *Stream) settle() {
+	s.noteBacklog()
 	if s.isOpen() {
 		return
 	}
 	c := s.conn
 	if delete(c.streams, s.id); len(c.streams) == 0 {
 		c.fellIdle()
+	} else if c.blocked && !c.isServer() {
+		c.wakeAll() // the others' rations have grown
 	}
 }
 
@@ -138,16 +143,25 @@ func (s *Stream) fail(err error) {
 	s.cancel(err)
 	s.wake()
 	s.settle()
+	s.conn.countBroken(err)
 }
 
 // reset tells the peer that the stream is over, unless it knows.
 func (s *Stream) reset(code h2.ErrCode, err error) {
 	if s.isOpen() {
-		c := s.conn
-		c.sendReset(s.id, code)
-		c.budgets.earn(idleFrames, maxHeads/2) // heads may be on their way, as well as DATA
-		c.late = min(c.late+s.size-s.used, maxLate)
+		s.conn.sendReset(s.id, code)
+		s.expectLate()
 		s.fail(err)
+	}
+}
+
+// expectLate allows for the frames that will cross our reset of the stream.
+func (s *Stream) expectLate() {
+	c := s.conn
+	c.budgets.earn(idleFrames, maxHeads/2) // heads may be on their way, as well as DATA
+	c.late += s.size - s.used
+	if c.isServer() { // on a client, maxResets bounds the sum
+		c.late = min(c.late, maxLate)
 	}
 }
 
@@ -216,6 +230,7 @@ func (s *Stream) take() []byte {
 	}
 	s.lent = s.chunks[0]
 	s.chunks = slices.Delete(s.chunks, 0, 1)
+	s.noteBacklog()
 	return s.lent.B
 }
 
@@ -323,7 +338,7 @@ func (s *Stream) End(trailers []http1.Field) error {
 		return s.err
 	case !s.sentHead:
 		return errNoHead
-	case len(trailers) == 0:
+	case len(trailers) == 0 || !c.admitsTrailers():
 		c.sendEnd(s)
 	default:
 		c.beginHead(s).fields(trailers)

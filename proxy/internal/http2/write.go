@@ -162,9 +162,8 @@ func (c *Conn) sendReset(id uint32, code h2.ErrCode) {
 
 // sendData sends as much of piece as one frame and the windows allow.
 func (c *Conn) sendData(s *Stream, piece []byte) int {
-	n := min(len(piece), maxFrameSize, s.sendWindow, c.sendWindow)
-	s.sendWindow -= n
-	c.sendWindow -= n
+	n := min(len(piece), maxFrameSize, s.sendWindow, s.connWindow())
+	s.spendWindow(n)
 	c.sendFrame(h2.FrameData, 0, s.id, piece[:n])
 	c.budgets.sentData(n, n < len(piece))
 	return n

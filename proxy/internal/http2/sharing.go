@@ -1,0 +1,124 @@
+package http2
+
+import "sync/atomic"
+
+// A connection to a server carries the requests of many clients. This file keeps
+// one stream from using up what the server allows the whole connection.
+
+const (
+	// Some servers renew the connection's window only as their handlers read. So its
+	// last quarter, up to maxReserve, is divided among the streams, and each gets its
+	// ration back as the server reads from it. Servers report by the time that half
+	// of a window is read, so one that reads everything never leaves only the reserve.
+	maxReserve = 256 << 10
+
+	// minRation is the least that Go's server reports as read.
+	minRation = 4 << 10
+
+	// maxResets is the number of broken streams after which a connection takes no new
+	// one. Servers hang up on more, from 200 in Netty, as on a rapid-reset attack.
+	maxResets = 100
+
+	// backlogFrom is how much of an unfinished response must be unread for the server
+	// to be likely to hold more of it.
+	backlogFrom = maxFrameSize
+)
+
+// sharing is a client's account of the connection.
+type sharing struct {
+	reserve    int // of sendWindow
+	broken     int // streams that either side has reset
+	backlogged atomic.Int32
+}
+
+// share is a stream's part of that account.
+type share struct {
+	rationed   int // bytes taken from the reserve that the server has not reported read
+	backlogged bool
+}
+
+// Backlogged reports whether a response is waiting for its reader. A server that has
+// the rest in memory may refuse other streams meanwhile, as Node does.
+func (c *Conn) Backlogged() bool { return c.backlogged.Load() > 0 }
+
+// Retired reports whether the connection will never take another stream.
+func (c *Conn) Retired() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.phase > serving
+}
+
+// admits reports whether a new stream would get through.
+func (c *Conn) admits(hasBody bool) bool {
+	switch {
+	case c.phase != serving || c.suspect || c.pending() >= maxBacklog:
+		return false
+	case len(c.streams) >= min(c.peerStreams, maxStreams):
+		return false
+	}
+	return !hasBody || len(c.streams) == 0 || c.sendWindow > c.reserve
+}
+
+// sizeReserve follows a growth of the connection's window.
+func (c *Conn) sizeReserve() {
+	if !c.isServer() {
+		c.reserve = max(c.reserve, min(c.sendWindow/4, maxReserve))
+	}
+}
+
+// connWindow returns the part of the connection's window that the stream may use.
+func (s *Stream) connWindow() int {
+	c := s.conn
+	if c.reserve == 0 || len(c.streams) <= 1 {
+		return c.sendWindow
+	}
+	ration := max(c.reserve/len(c.streams), minRation)
+	return min(c.sendWindow, max(c.sendWindow-c.reserve, 0)+max(ration-s.rationed, 0))
+}
+
+// spendWindow takes n bytes from the windows.
+func (s *Stream) spendWindow(n int) {
+	c := s.conn
+	s.sendWindow -= n
+	c.sendWindow -= n
+	s.rationed += min(n, max(c.reserve-c.sendWindow, 0))
+}
+
+// noteBacklog follows a change of the stream's state, or of what is unread.
+func (s *Stream) noteBacklog() {
+	unread := len(s.chunks) > 1 || len(s.chunks) == 1 && len(s.chunks[0].B) >= backlogFrom
+	backlogged := unread && !s.gotEnd && s.err == nil
+	if backlogged == s.backlogged {
+		return
+	}
+	if s.backlogged = backlogged; backlogged {
+		s.conn.backlogged.Add(1)
+	} else {
+		s.conn.backlogged.Add(-1)
+	}
+}
+
+// countBroken notes that a stream has failed with err.
+func (c *Conn) countBroken(err error) {
+	if c.isServer() || c.phase != serving || err == error(Reset(0)) { //nolint:errorlint // not wrapped yet
+		return
+	}
+	c.broken++
+	if c.broken >= maxResets || Overloaded(err) {
+		c.drain()
+	}
+}
+
+// admitsTrailers reports whether a stream may send them. grpc-go and nginx answer a
+// request's trailers by closing the connection, so no other stream may be on it, now
+// or later. An intermediary is free to drop trailers (RFC 9110, 6.5.1).
+func (c *Conn) admitsTrailers() bool {
+	if c.isServer() {
+		return true
+	}
+	if len(c.streams) > 1 {
+		return false
+	}
+	c.drain()
+	return true
+}
