@@ -48,6 +48,7 @@ func TestDashboard(t *testing.T) {
 		"figures match stats":        figuresMatchStats,
 		"the worst pool leads":       theWorstPoolLeads,
 		"served load has its limit":  servedLoadHasItsLimit,
+		"caches have hit rates":      cachesHaveHitRates,
 		"markup is text":             markupIsText,
 		"200 backends fit a phone":   manyBackendsFitAPhone,
 		"token and keyboard":         tokenAndKeyboard,
@@ -219,6 +220,19 @@ func servedLoadHasItsLimit(t *testing.T, b tab) {
 	b.await("#guarantee:not([hidden])", "to 39.")
 	b.do(chromedp.SendKeys(chromedp.CSS("#key"), markup+kb.Enter))
 	b.await("#explanation", "Spread to"+where)
+}
+
+func cachesHaveHitRates(t *testing.T, b tab) {
+	r := newRig(t, withCaches(t), func(s *setup) { s.resize(1) })
+	r.send([]byte("nothing"))
+	b.do(chromedp.Navigate("http://" + r.host))
+	b.await("#failed-note", "of 1 attempts")
+	if shown := b.texts("[data-cached]:not([hidden])"); len(shown) > 0 {
+		t.Errorf("a pool without hits or misses shows %q", shown)
+	}
+	r.send([]byte("hit"), []byte("hit"), []byte("hit"))
+	b.await("[data-cached]:not([hidden]) #hit-rate", "75%")
+	b.wantNumbers("#backends td:nth-child(7)", 75)
 }
 
 func markupIsText(t *testing.T, b tab) {

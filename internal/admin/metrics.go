@@ -137,6 +137,10 @@ func collectOutcomes(out series, o stats.Outcomes) {
 	}
 	out.counter("backend_response_bytes_total", "Bytes of the backend's response bodies.", o.Bytes)
 	out.sum("backend_busy_seconds_total", "Time from the start to the end of each attempt on the backend.", o.BusySeconds)
+	if c := o.Cache; c != (stats.Cache{}) {
+		out.counters("backend_cache_responses_total", "The backend's responses, by what they say its cache did.", "result",
+			map[string]uint64{"hit": c.Hits, "miss": c.Misses, "pass": c.Passes})
+	}
 }
 
 func collectPool(out series, r balancer.Report) {
@@ -182,6 +186,9 @@ func collectWindow(out series, w stats.Window) {
 	out.gauge("window_variance", "Mean squared distance of hashed loads from their expectations.", w.Variance)
 	out.gauge("window_expected_variance", "Expectation of the variance over seeds.", w.ExpectedVariance)
 	out.gauge("window_risk_ratio", "Chance that the limits allow for any backend passing its own.", w.Risk)
+	if rate, ok := w.Cache.HitRate(); ok {
+		out.gauge("window_cache_hit_ratio", "The pool's cache hits over its hits and misses.", rate)
+	}
 	for _, v := range verdicts {
 		out.with("verdict", string(v)).flag("window_verdict", "1 for the window's verdict, 0 for the others.", w.Verdict == v)
 	}
@@ -202,6 +209,9 @@ func collectWindow(out series, w stats.Window) {
 		if w.MaxImbalance > 0 {
 			out.gauge("window_backend_served_requests", "Requests in the window that were sent to the backend.", float64(b.Served))
 			out.gauge("window_backend_served_limit_requests", "The most that max_imbalance lets the backend serve in the window.", float64(b.ServedLimit))
+		}
+		if rate, ok := b.Cache.HitRate(); ok {
+			out.gauge("window_backend_cache_hit_ratio", "The backend's cache hits over its hits and misses.", rate)
 		}
 		for percentile, seconds := range map[string]float64{"50": b.Latency.P50, "99": b.Latency.P99} {
 			if seconds > 0 {

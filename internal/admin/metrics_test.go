@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"regexp"
@@ -38,6 +39,35 @@ func (r *rig) wantSamples(want map[string]float64) {
 			r.t.Errorf("%s is %v (present: %v), want %v", name, got, ok, value)
 		}
 	}
+}
+
+// withCaches makes the backends caches, whose X-Cache is the request's key.
+func withCaches(t *testing.T) func(*setup) {
+	return func(s *setup) {
+		s.web().Backends[0].Address = serve(t, func(w http.ResponseWriter, r *http.Request) { w.Header().Set("X-Cache", r.Header.Get("X-Key")) })
+		s.resize(3)
+	}
+}
+
+func TestMetricsShowHitRatesOnlyForCaches(t *testing.T) {
+	plain := newRig(t)
+	plain.send([]byte("hit"))
+	for name := range plain.scrape() {
+		if strings.Contains(name, "cache") {
+			t.Errorf("a pool without caches has %s", name)
+		}
+	}
+
+	r := newRig(t, withCaches(t), func(s *setup) { s.resize(1) })
+	r.send([]byte("miss"), []byte("hit"), []byte("hit"), []byte("hit"), []byte("pass"))
+	testkit.Eventually(t, "the last response to be counted", func() bool { return r.web().Report().Backends[0].Totals.Attempts == 5 })
+	r.wantSamples(map[string]float64{
+		`window_cache_hit_ratio{pool="web",window="current"}`:                      0.75,
+		`window_backend_cache_hit_ratio{backend="b0",pool="web",window="current"}`: 0.75,
+		`backend_cache_responses_total{backend="b0",pool="web",result="hit"}`:      3,
+		`backend_cache_responses_total{backend="b0",pool="web",result="miss"}`:     1,
+		`backend_cache_responses_total{backend="b0",pool="web",result="pass"}`:     1,
+	})
 }
 
 // withEveryMetric adds a schedule, a certificate, and discovery from a resolver that is silent.
@@ -140,9 +170,9 @@ func TestMetricsShowFailures(t *testing.T) {
 }
 
 func TestMetricsAreDocumentedConventionalAndFreeOfKeys(t *testing.T) {
-	r := newRig(t, withSecondPool, withEveryMetric(t), func(s *setup) { s.web().Balancer.ShowKeys, s.web().Balancer.MaxImbalance = true, 1.05 })
+	r := newRig(t, withCaches(t), withSecondPool, withEveryMetric(t), func(s *setup) { s.web().Balancer.ShowKeys, s.web().Balancer.MaxImbalance = true, 1.05 })
 	key := []byte("s3cr3t")
-	r.send(key, key, key)
+	r.send([]byte("hit"), key, key, key)
 	r.web().Reseed()
 	r.web().SetHealthy("b1", false)
 	page := r.ask("GET /metrics", "").body

@@ -133,7 +133,7 @@ func TestPrometheusFeedsTheDashboardAndAlerts(t *testing.T) {
 	cert := testkit.NewAuthority(t).Issue(t, "site.test")
 	_, admin, _ := strings.Cut(anyPorts, "\n")
 	listen := fmt.Sprintf("listen: ['127.0.0.1:0', {address: '127.0.0.1:0', tls: {cert_file: %q, key_file: %q}}]\n", cert.CertFile, cert.KeyFile)
-	kwise := runKwise(t, listen+admin+poolOf(answering(t, "a"), answering(t, "b"), serveOn(t, http.NotFound))+fmt.Sprintf(`
+	kwise := runKwise(t, listen+admin+poolOf(answering(t, "a"), caching(t), serveOn(t, http.NotFound))+fmt.Sprintf(`
     stats: {window: 500ms}
     health: {path: /, fall: 1}
     discovery: {name: web.test., port: 1, resolver: "%s", timeout: 100ms}

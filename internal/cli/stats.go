@@ -36,7 +36,7 @@ func newStatsCommand() *cobra.Command {
 		Short: "Show whether a running kwise's pools are all right, and their loads",
 		Long: `Show what is wrong with any pool, the worst first, and what to do about it. Then
 show each backend's load in the open window, with the variance, the maximum, the
-bounds and the verdict, and its failures and latency.
+bounds and the verdict, its failures and latency, and any cache's hit rate.
 
 With several admin addresses, the replicas' windows are merged into one report.
 A replica that cannot be reached, or disagrees with the rest, is named and left
@@ -215,6 +215,7 @@ func (c *statsCommand) showWindows(w io.Writer, current stats.Window, history []
 	}
 	renderWindow(w, current)
 	renderOutcomes(w, current.Backends)
+	renderCache(w, current)
 }
 
 // endsInBreachReseed reports whether the last window is only the moment between

@@ -63,10 +63,19 @@ export function showWindow(win, pool) {
   tile("maximum", count(win.max_load), busy ? `${times(overMean(fullest(win)))} its mean` : "of any backend");
   tile("variance", compact(win.variance), `${compact(win.expected_variance)} expected`);
 
+  showHitRate(win);
   showBackends(win, pool);
   showHotKeys(win);
   showBounds(win);
   showServedLimit(win);
+}
+
+const hitRate = cache => cache?.hit_rate === undefined ? "–" : percent(cache.hit_rate);
+
+// showHitRate shows the pool's, or hides those parts if no backend is a cache.
+function showHitRate({ cache }) {
+  for (const part of document.querySelectorAll("[data-cached]")) part.hidden = !cache;
+  if (cache) tile("hit-rate", hitRate(cache), `${compact(cache.misses)} missed, ${compact(cache.passes)} passed`);
 }
 
 function showBackends(win, pool) {
@@ -94,6 +103,7 @@ function showBackends(win, pool) {
       ...win.max_imbalance ? [[count(b.served_limit), "number"]] : [],
       [b.share > 0 ? overShare(b).toFixed(2) : "backup", marked("uneven", "one_key")],
       [limitText(b.limit, win), "number"],
+      ...win.cache ? [[hitRate(b.cache), "number", b.cache ? `${count(b.cache.hits)} hits, ${count(b.cache.misses)} misses, ${count(b.cache.passes)} passes` : ""]] : [],
       b.failed ? [`${count(b.failed)} (${percent(Number((b.failed / b.attempts).toPrecision(2)))})`, b.failed > 0.01 * b.attempts ? "number failed" : "number"] : tally(0),
       tally(statuses["1xx"] + statuses["2xx"] + statuses["3xx"]), tally(statuses["4xx"]), tally(statuses["5xx"]),
       [time(latency.p50_seconds), latency.p50_seconds > 2 * quickest ? marked("backend_slow") : "number"],
