@@ -1,6 +1,6 @@
 // Package spool stands between those who write a log and its file, so that a
-// file that is slow or blocked costs lines, and never holds anyone up. It knows
-// nothing of what the lines say.
+// file that is slow or blocked costs lines, and never holds anyone up. It keeps
+// lines whole when logs share a pipe, and knows nothing of what they say.
 package spool
 
 import (
@@ -54,7 +54,7 @@ func (q *Queue) Redirect(file *os.File, w io.Writer) {
 	defer q.mu.Unlock()
 	if w != nil {
 		q.retire()
-		q.out, q.file = w, file
+		q.out, q.file = keepingLinesWhole(w), file
 	}
 }
 
