@@ -28,6 +28,10 @@ func (x *Exchange) tunnel() fault.Fault {
 	x.countResponse(x.answered(http1.UntilClose))
 	x.watch.tunnelling(x.route.Timeouts.Tunnel)
 
+	// A tunnel has no framing, so only a reset can show that a direction was cut short.
+	client.Stream.Conn.SetResetOnClose(true)
+	backend.Stream.Conn.SetResetOnClose(true)
+
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
@@ -70,6 +74,7 @@ func (x *Exchange) pump(dst, src *http1.Wire, readFault, writeFault fault.Reason
 		x.watch.stop(writeFault.Because(end.writeErr))
 	default:
 		_ = dst.Stream.CloseWrite() // the other direction meets any failure too
+		dst.Stream.Conn.SetResetOnClose(false)
 		// This peer may be gone altogether, so the rest gets less patience.
 		x.watch.allow(time.Now(), min(x.route.Timeouts.Tunnel, x.route.Timeouts.Body))
 	}

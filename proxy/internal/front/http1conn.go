@@ -27,6 +27,14 @@ const (
 	// response. So the input is drained first, within these limits.
 	lingerStall = 2 * time.Second
 	lingerTotal = 30 * time.Second
+
+	// Input that arrives after the close does the same. So a connection stays open
+	// until its client has received every complete response, within these limits.
+	deliveryStall = 30 * time.Second
+	deliveryTotal = 5 * time.Minute
+
+	// firstFlight is so little that any new connection sends it at once.
+	firstFlight = 4 << 10
 )
 
 var (
@@ -44,6 +52,7 @@ type http1Conn struct {
 	workers *workerPool
 	stage   stage
 	stall   time.Duration // that the client may take over the rest of its response
+	whole   int64         // bytes written up to the end of the last complete response
 
 	idleSince  time.Time // of the last response, or of the connection
 	headSince  time.Time // when the next head was first seen to be incomplete
@@ -51,7 +60,6 @@ type http1Conn struct {
 	wantsClose bool      // the client has said that this request is its last
 	served     bool      // there has been a request
 	closing    bool      // there will be no more
-	unframed   bool      // only the end of the connection ends the response
 	ending     ending
 
 	caller forward.Caller
@@ -64,8 +72,7 @@ type ending uint8
 const (
 	endClean  ending = iota // the client has nothing more to say
 	endLinger               // it may still be sending
-	endAbort                // its response is cut short, as the framing shows
-	endReset                // as only a reset can show
+	endAbort                // its response is cut short
 )
 
 func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
@@ -117,6 +124,9 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 		}
 		if c.Out.Pending() {
 			c.sendHeld()
+		}
+		if c.ending != endAbort {
+			c.whole = c.Stream.Conn.Written()
 		}
 		if c.closing {
 			c.close()
@@ -230,8 +240,9 @@ func (c *http1Conn) complete(spare *[]http1.Field) {
 	outcome := c.x.Complete(spare)
 	c.idleSince, c.stall = outcome.End, outcome.Stall
 	switch {
-	case outcome.Aborted && c.unframed:
-		c.closing, c.ending = true, endReset
+	case outcome.Aborted && outcome.Status == http.StatusSwitchingProtocols:
+		c.closing, c.ending = true, endAbort
+		c.whole = c.Stream.Conn.Written() // any of it may end a message
 	case outcome.Aborted:
 		c.closing, c.ending = true, endAbort
 	case outcome.Status == http.StatusSwitchingProtocols:
@@ -248,13 +259,13 @@ func (c *http1Conn) complete(spare *[]http1.Field) {
 
 // sendHeld writes a short response, which its exchange has left behind.
 func (c *http1Conn) sendHeld() {
-	if c.ending == endAbort || c.ending == endReset {
+	if c.ending == endAbort {
 		return
 	}
 	socket := c.Stream.Conn
 	socket.SetWriteStall(c.stall)
 	if c.Out.Flush() != nil {
-		c.closing, c.ending = true, endReset
+		c.closing, c.ending = true, endAbort
 	}
 	socket.SetWriteStall(0)
 }
@@ -276,10 +287,13 @@ func (c *http1Conn) Respond(head *http1.Response, hasBody bool) http1.Sink {
 	case length >= 0:
 	case hasBody && !old:
 		length = http1.Chunked
+	case hasBody:
+		length, c.closing = http1.UntilClose, true
+		c.Stream.Conn.SetResetOnClose(true) // nothing else could show that it was cut short
 	default:
-		length, c.unframed = http1.UntilClose, hasBody
+		length = http1.UntilClose
 	}
-	if c.unframed || !c.x.InStep() || c.server.closing.Load() {
+	if !c.x.InStep() || c.server.closing.Load() {
 		c.closing = true
 	}
 
@@ -304,23 +318,35 @@ func (c *http1Conn) close() {
 	defer c.server.release(c.conn)
 	c.caller.Close()
 	c.Out.Discard()
-	switch c.ending {
-	case endClean:
+	socket := c.Stream.Conn
+	if c.ending != endAbort {
+		socket.SetResetOnClose(false)
+	}
+	switch {
+	case c.ending == endClean && (c.whole <= firstFlight || !socket.Unsent()):
 		if c.Stream.TLS != nil {
 			_ = c.Stream.TLS.CloseWrite()
 		}
-	case endLinger:
-		c.linger()
-	case endAbort:
-	case endReset:
-		_ = c.Stream.Conn.Reset()
+		return
+	case c.ending == endClean:
+		_ = c.Stream.CloseWrite()
+	case c.ending == endLinger:
+		if c.Stream.CloseWrite() == nil {
+			c.linger()
+		}
+	case c.whole == 0:
+		return
+	case !socket.ResetsOnClose():
+		// The framing shows the break, and so does the lack of TLS's closing alert.
+		if socket.CloseWrite() == nil {
+			c.linger()
+		}
 	}
+	socket.AwaitDelivery(c.whole, deliveryStall, deliveryTotal)
 }
 
+// linger drains the input until the client closes too, or falls silent.
 func (c *http1Conn) linger() {
-	if c.Stream.CloseWrite() != nil {
-		return
-	}
 	for limit := time.Now().Add(lingerTotal); time.Now().Before(limit); {
 		c.In.Consume(len(c.In.Buffered()))
 		_ = c.Stream.Conn.SetReadDeadline(time.Now().Add(lingerStall))

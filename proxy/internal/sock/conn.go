@@ -31,7 +31,9 @@ func (wouldBlock) Timeout() bool   { return true }
 func (wouldBlock) Temporary() bool { return true }
 
 // Conn is a net.Conn for one reader and one writer at a time. Its deadlines
-// end waits only: an operation that can proceed at once ignores them.
+// end waits only: an operation that can proceed at once ignores them. A read
+// returns io.EOF only if the peer has ended its stream in order, whichever call
+// was told of a reset.
 type Conn struct {
 	// What every read touches comes first.
 	closed  atomic.Bool
@@ -41,6 +43,8 @@ type Conn struct {
 	system
 	readable gate
 
+	written       atomic.Int64
+	resets        atomic.Bool // by SetResetOnClose
 	hungUp        atomic.Bool
 	onHangup      atomic.Pointer[func()]
 	local, remote net.Addr
@@ -163,10 +167,17 @@ func (c *Conn) hangUp() {
 }
 
 // Close ends the connection and every wait on it.
-func (c *Conn) Close() error { return c.close(false) }
+func (c *Conn) Close() error { return c.close(c.resets.Load()) }
 
 // Reset is Close with a TCP reset, which the peer cannot take for a clean end.
 func (c *Conn) Reset() error { return c.close(true) }
+
+// SetResetOnClose makes Close act as Reset, whoever calls it. It is for as long as the
+// peer would take a clean end of the stream for the end of a whole message.
+func (c *Conn) SetResetOnClose(on bool) { c.resets.Store(on) }
+
+// ResetsOnClose returns what SetResetOnClose has set.
+func (c *Conn) ResetsOnClose() bool { return c.resets.Load() }
 
 func (c *Conn) close(reset bool) error {
 	if c.closed.Swap(true) {

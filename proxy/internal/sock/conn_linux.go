@@ -3,7 +3,6 @@
 package sock
 
 import (
-	"io"
 	"net"
 	"os"
 	"sync"
@@ -28,6 +27,10 @@ type system struct {
 	// thorough is set once a short read no longer proves that the socket is
 	// empty: the end of the stream, an error or urgent data lies behind it.
 	thorough atomic.Bool
+
+	received uint64        // bytes; the reader's own
+	broken   atomic.Uint32 // the errno that has ended the connection
+	spliced  atomic.Bool   // a splice has written to it
 
 	epoll    int32
 	serial   int32       // tells this socket's events from an earlier owner's of fd
@@ -97,6 +100,9 @@ func quickCall(name string, call uintptr, fd int, argument uintptr) error {
 func (c *Conn) transfer(call uintptr, p []byte, flags uintptr) (int, syscall.Errno) {
 	c.mu.RLock()
 	n, _, errno := syscall.RawSyscall6(call, uintptr(c.fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), flags, 0, 0)
+	if errno != 0 {
+		c.noteFailure(errno)
+	}
 	c.mu.RUnlock()
 	return int(n), errno
 }
@@ -114,8 +120,9 @@ func (c *Conn) receive(p []byte) (int, error) {
 	case errno != 0:
 		return 0, c.failure("read", errno)
 	case n == 0:
-		return 0, io.EOF
+		return 0, c.end()
 	}
+	c.received += uint64(n)
 	return n, nil
 }
 
@@ -125,6 +132,7 @@ func (c *Conn) send(p []byte) (int, error) {
 		n, errno := c.transfer(unix.SYS_SENDTO, p[written:min(len(p), written+maxTransfer)], unix.MSG_NOSIGNAL)
 		if errno == 0 {
 			written += n
+			c.written.Add(int64(n))
 		} else if err := c.retryWrite(errno); err != nil {
 			return written, err
 		}

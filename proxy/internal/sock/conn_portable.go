@@ -3,8 +3,11 @@
 package sock
 
 import (
+	"errors"
+	"io"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -29,6 +32,7 @@ func (l *Listener) Next() (*Conn, error) {
 // halfCloser is a TCP or Unix connection.
 type halfCloser interface {
 	net.Conn
+	syscall.Conn
 	CloseWrite() error
 }
 
@@ -39,6 +43,9 @@ type system struct {
 	taken   sync.Cond
 	arrived []byte
 	err     error // what ended the stream, behind arrived
+
+	writing sync.Mutex // held by a write, until it has set broken
+	broken  error      // a write's error that the reader may not be told of
 }
 
 // Init has nothing to prepare on this system.
@@ -71,6 +78,9 @@ func (c *Conn) pump() {
 		if c.closed.Load() {
 			return
 		}
+		if errors.Is(err, io.EOF) {
+			err = c.end()
+		}
 		c.mu.Lock()
 		c.arrived, c.err = buf[held-len(c.arrived):held+n], err
 		c.readable.signal()
@@ -80,6 +90,30 @@ func (c *Conn) pump() {
 			return
 		}
 	}
+}
+
+// end returns what the end of the stream means: io.EOF, or the error that broke it. A
+// system may report a reset to one call only, and that may have been a write.
+func (c *Conn) end() error {
+	connected := true
+	if raw, err := c.conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { connected = hasPeer(syscall.Getpeername, fd) })
+	}
+	if connected {
+		return io.EOF
+	}
+	c.writing.Lock() // with no peer, no write waits
+	defer c.writing.Unlock()
+	if c.broken != nil {
+		return c.broken
+	}
+	return io.EOF
+}
+
+// hasPeer takes the system's call, whose type of descriptor differs on Windows.
+func hasPeer[FD ~int | ~uintptr](getpeername func(FD) (syscall.Sockaddr, error), fd uintptr) bool {
+	_, err := getpeername(FD(fd))
+	return err == nil
 }
 
 func (c *Conn) receive(p []byte) (int, error) {
@@ -113,11 +147,18 @@ func (c *Conn) release(reset bool) error {
 }
 
 func (c *Conn) send(p []byte) (written int, err error) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
 	for {
 		if c.writeStall > 0 {
 			_ = c.conn.SetWriteDeadline(time.Now().Add(c.writeStall))
 		}
 		n, err := c.conn.Write(p[written:])
+		c.written.Add(int64(n))
+		// EPIPE says that the peer had ended its stream first, or that the error is spent.
+		if err != nil && !DeadlinePassed(err) && !errors.Is(err, syscall.EPIPE) {
+			c.broken = err
+		}
 		if written += n; c.writeStall == 0 || n == 0 || !DeadlinePassed(err) {
 			return written, err
 		}

@@ -228,3 +228,50 @@ func TestConn_WriteStallEndsAWriteThatNobodyTakes(t *testing.T) {
 		t.Errorf("wrote %d bytes, with error %v", n, err)
 	}
 }
+
+// writeUntilItFails has a write take what the kernel has to report.
+func writeUntilItFails(conn *Conn) {
+	for piece := make([]byte, 1024); ; {
+		if _, err := conn.Write(piece); err != nil {
+			return
+		}
+	}
+}
+
+// The reader either races the writer, or comes late to more than is read ahead.
+func TestConn_ResetThatAWriteTookBreaksTheRead(t *testing.T) {
+	for i := range 400 {
+		conn, far := pair(t)
+		late := i%2 == 0
+		if late {
+			_, _ = far.Write(make([]byte, 40<<10))
+		}
+		written := make(chan struct{})
+		go func() {
+			defer close(written)
+			writeUntilItFails(conn)
+		}()
+		_ = far.SetLinger(0)
+		far.Close()
+		if late {
+			<-written
+		}
+		for range 2 {
+			if _, err := io.ReadAll(conn); err == nil {
+				t.Fatalf("round %d: the stream ended cleanly", i)
+			}
+		}
+		<-written
+		conn.Close()
+	}
+}
+
+func TestConn_EndBeforeAResetStaysClean(t *testing.T) {
+	conn, far := pair(t)
+	_, _ = far.Write([]byte("whole"))
+	far.Close()
+	writeUntilItFails(conn)
+	if got, err := io.ReadAll(conn); err != nil || string(got) != "whole" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

@@ -3,7 +3,6 @@
 package sock
 
 import (
-	"io"
 	"sync"
 	"syscall"
 	"time"
@@ -47,8 +46,9 @@ func Splice(dst, src *Conn, limit int64, progressed func()) (moved int, readErr,
 		case errno != 0:
 			readErr = src.failure("read", errno)
 		case n == 0:
-			readErr = io.EOF
+			readErr = src.end()
 		default:
+			src.received += uint64(n)
 			if moved, writeErr = dst.drain(p, n, progressed); writeErr != nil {
 				pipes.discard(p) // it still holds this client's bytes
 				return moved, nil, writeErr
@@ -60,11 +60,13 @@ func Splice(dst, src *Conn, limit int64, progressed func()) (moved int, readErr,
 }
 
 func (c *Conn) drain(p pipe, size int, progressed func()) (int, error) {
+	c.spliced.Store(true)
 	moved, reported := 0, -1
 	for moved < size {
 		n, errno := c.splice(&p.read, &c.fd, size-moved)
 		if errno == 0 {
 			moved += n
+			c.written.Add(int64(n))
 			continue
 		}
 		if moved > reported {
@@ -82,6 +84,7 @@ func (c *Conn) drain(p pipe, size int, progressed func()) (int, error) {
 func (c *Conn) splice(from, to *int, size int) (int, syscall.Errno) {
 	c.mu.RLock()
 	n, _, errno := syscall.RawSyscall6(unix.SYS_SPLICE, uintptr(*from), 0, uintptr(*to), 0, uintptr(size), unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK)
+	c.noteFailure(errno)
 	c.mu.RUnlock()
 	return int(n), errno
 }

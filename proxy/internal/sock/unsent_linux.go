@@ -12,3 +12,17 @@ func (c *Conn) Unsent() bool {
 	n, err := unix.IoctlGetUint32(c.fd, unix.SIOCOUTQNSD)
 	return err == nil && n > 0
 }
+
+// unacknowledged returns how many written bytes the peer has yet to confirm, and still can.
+func (c *Conn) unacknowledged() int64 {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	n, err := unix.IoctlGetUint32(c.fd, unix.SIOCOUTQ)
+	if err != nil || n == 0 {
+		return 0
+	}
+	if _, dead := c.dead(); dead {
+		return 0
+	}
+	return int64(n)
+}

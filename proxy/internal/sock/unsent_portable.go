@@ -4,3 +4,6 @@ package sock
 
 // Unsent cannot be known on this system.
 func (c *Conn) Unsent() bool { return false }
+
+// unacknowledged cannot be known either.
+func (c *Conn) unacknowledged() int64 { return 0 }

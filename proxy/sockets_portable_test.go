@@ -1,0 +1,5 @@
+//go:build !linux || portable
+
+package proxy_test
+
+const knowsDelivery = false
