@@ -1,6 +1,9 @@
 package balancer
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 // Explain says where a request with this key would go now, and counts nothing.
 // For an empty key it shows one of the orders that a keyless request may draw.
@@ -30,16 +33,14 @@ func (p *Pool) Explain(key []byte) Explanation {
 			e.Cause = cause.String()
 		}
 	}
-	if s.ledger != nil {
+	if s.allowances != nil {
 		item := s.sketcher.Sum(key)
 		for _, spread := range s.spread(func(moved uint64) bool { return moved == item }) {
 			e.Moved = spread.To
 		}
-		if usable := passes[home] == best; best < s.layout.passes() && (!e.Pinned || !usable) {
-			e.Backend = s.members[s.foresee(key, pointOf(value), home, func(i int) bool { return passes[i] == best })].name
-			if usable {
-				e.Cause = DivertedImbalance.String()
-			}
+		if best < s.layout.passes() && (!e.Pinned || passes[home] != best) {
+			i, cause := p.buckets.foresee(s, key, pointOf(value), home, func(i int) bool { return passes[i] == best })
+			e.Backend, e.Cause = s.members[i].name, cmp.Or(cause.String(), e.Cause)
 		}
 	}
 	if e.Backend == e.Home {

@@ -56,7 +56,7 @@ func (h *heat) add(item uint64, backends int) uint16 {
 	return count
 }
 
-// allowance returns the part of a backend's headroom that a key with this count
+// allowance returns the part of a backend's bucket that a key with this count
 // may use: all of it for a new key, and half for one that makes a tenth of a
 // backend's load. The hottest keys thus give way first and stay where they fit,
 // and the many light ones, each of which would cost a cache miss, stay at home.

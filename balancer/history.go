@@ -19,13 +19,13 @@ const (
 type history []*record
 
 type record struct {
-	report   stats.Window
-	tally    *stats.Tally // nil once dropped
-	served   striped
-	diverted *[causes]atomic.Uint64
-	wasOut   []atomic.Bool
-	ledger   *ledger // nil without MaxImbalance
-	keyText  bool    // report and tally may hold the text of keys
+	report     stats.Window
+	tally      *stats.Tally // nil once dropped
+	served     striped
+	diverted   *[causes]atomic.Uint64
+	wasOut     []atomic.Bool
+	allowances *allowances // nil without MaxImbalance
+	keyText    bool        // report and tally may hold the text of keys
 
 	// verdicts counts this window and all before it, kept or not.
 	verdicts map[stats.Verdict]uint64
@@ -66,8 +66,8 @@ func (r *record) refresh() {
 		}
 	}
 	// The limits are read last, so that they cover every request read above.
-	if r.ledger != nil {
-		for i, limit := range r.ledger.limits() {
+	if r.allowances != nil {
+		for i, limit := range r.allowances.limits() {
 			if limit != w.Backends[i].ServedLimit {
 				edit(i).ServedLimit = limit
 			}
@@ -137,8 +137,8 @@ func (p *Pool) evaluate(e ended) {
 	report, tally, repeated := e.recorder.Close()
 	report.Spread = e.spreadKeys(func() []stats.KeyCount { return repeated })
 	p.absorb(e.state, e.end)
-	if e.ledger != nil {
-		e.ledger.close()
+	if e.allowances != nil {
+		e.allowances.close()
 	}
 	for i, b := range report.Backends {
 		e.members[i].hashedTotal += b.Hashed
@@ -178,7 +178,7 @@ func (s *state) record(report stats.Window, tally *stats.Tally, end int64, by st
 	if tally != nil {
 		tally.Span, tally.Slot, tally.Length, tally.Backends = report.Span, instant(s.slot), s.settings.Window, nil
 	}
-	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, wasOut: s.wasOut, ledger: s.ledger, keyText: s.settings.ShowKeys}
+	return &record{report: report, tally: tally, served: s.served, diverted: s.diverted, wasOut: s.wasOut, allowances: s.allowances, keyText: s.settings.ShowKeys}
 }
 
 // Report returns the pool's windows, seed and backends. It never makes a request
@@ -195,7 +195,8 @@ func (p *Pool) Report() Report {
 	r := Report{
 		Assessment: p.assess(s, now), Current: open, History: make([]stats.Window, len(p.history)),
 		Family: c.Family, Independence: c.Independence, Placement: c.Placement,
-		MaxLoadFactor: c.MaxLoadFactor, MaxImbalance: c.MaxImbalance, Sticky: c.Sticky, Pins: c.pins.len(),
+		MaxLoadFactor: c.MaxLoadFactor, MaxImbalance: c.MaxImbalance, ImbalanceBurst: c.ImbalanceBurst,
+		Sticky: c.Sticky, Pins: c.pins.len(),
 		Keyless: c.Keyless, OutsideBounds: s.outsideBounds(), Queued: p.queue.length(),
 		Seed: p.describeSeed(s, now), Backends: make([]BackendReport, len(s.members)),
 		DivertedTotal: byCause(&p.diverted), ReseedsTotal: maps.Clone(p.reseeds), WindowsTotal: p.history.verdicts(),

@@ -2,62 +2,100 @@ package balancer
 
 import "slices"
 
-// acquireEvenly is acquire under MaxImbalance. It also reports whether the home was
-// passed over for its served load.
-//
-// Where the two conflict, the limit on served load outranks the load cap, which is
-// then shared among the members that have room.
-func (k *Pick) acquireEvenly(t tier) (i int, crowded bool) {
-	s, l, home := k.state, k.state.ledger, int(k.home)
+// acquireEvenly is acquire under MaxImbalance. If the home was eligible and was passed
+// over, it also returns why.
+func (k *Pick) acquireEvenly(t tier) (i int, cause Cause) {
+	s, b, home := k.state, &k.pool.buckets, int(k.home)
 	if k.by == byPin && k.attempts == 0 && k.eligible(home, t) && (s.loadFactor == 0 || k.takePlace(home, k.capPerWeight(k.pool.weight()))) {
-		l.setApart(home)
-		return home, false
+		b.exempt(s, home)
+		return home, NotDiverted
 	}
 
 	// Who is at its MaxRequests changes with every request, and leaves health alone.
 	health, usual := k.pool.health.Load(), k.attempts == 0 && t == ready && !s.layout.limited
-	l.mu.Lock()
-	if (!usual || l.health != health) && !k.beginRun(t, usual, health) {
-		l.mu.Unlock()
-		return -1, false
+	r := &b.run
+	b.mu.Lock()
+	known := usual && r.state == s && r.health == health
+	if !known || s.loadFactor != 0 || b.jamsChanged() {
+		r.settle()
+		if !known && !k.survey(t, usual, health) {
+			b.mu.Unlock()
+			return -1, NotDiverted
+		}
+		r.findJams(b.answered.Load())
+		if s.loadFactor != 0 {
+			k.findCapped(r)
+		}
+		r.begin()
 	}
-	l.run++
-	own := l.ceiling(k.allowance())
-	crowded = !l.under(home, own)
-	switch {
-	case s.loadFactor != 0:
-		i = k.acquireUnderBoth(own)
-	case crowded:
-		i = l.elsewhere(s.layout, pointOf(k.value), home, own)
-	default:
-		i = home
+	r.attempts++
+	i = r.choose(pointOf(k.value), home, k.allowance())
+	b.fill(i)
+	if s.loadFactor != 0 {
+		s.members[i].capped.Add(1)
 	}
-	l.place(i)
-	// A home that cannot be used at all is passed over for another reason.
-	if crowded = crowded && i != home && l.accounts[home].share > 0; crowded && k.keyed && l.moves != nil {
-		l.moves.add(k.item, home, i)
+	if i != home {
+		cause = r.whyNot(home)
+		if moves := s.allowances.moves; cause == DivertedImbalance && k.keyed && moves != nil {
+			moves.add(k.item, home, i)
+		}
 	}
-	l.mu.Unlock()
-	return i, crowded
+	b.mu.Unlock()
+	return i, cause
 }
 
-// beginRun starts a run over the members that this attempt can use. If it is a usual
-// attempt, and those do not depend on its key, the run serves later ones too.
-func (k *Pick) beginRun(t tier, usual bool, health uint64) bool {
-	s := k.state
-	if !s.ledger.beginRun(s.layout.weights, func(i int) bool { return k.eligible(i, t) }) {
+// survey finds the members that are eligible for this attempt. If it is a usual
+// attempt, and those do not depend on its key, they serve later ones too.
+func (k *Pick) survey(t tier, usual bool, health uint64) bool {
+	s, r := k.state, &k.pool.buckets.run
+	if !r.survey(s, func(i int) bool { return k.eligible(i, t) }) {
 		return false
 	}
 	if usual && !slices.ContainsFunc(s.members, func(m *Member) bool { return m.status.Load().ramping() }) {
-		s.ledger.health = health
+		r.health = health
 	}
 	return true
 }
 
-// allowance counts the request towards its key's heat, and returns the part of the
-// headroom that it may use.
+// findCapped marks the usable members that are at their load cap, which acquire
+// defines. It leaves at least one.
+func (k *Pick) findCapped(r *run) {
+	s := k.state
+	for weight := k.pool.weight(); ; weight = r.usableWeight() {
+		perWeight, found := k.capPerWeight(weight), false
+		for i, m := range s.members {
+			if !r.usable(i) {
+				continue
+			}
+			if float64(m.capped.Load()) < perWeight*s.layout.weights[i] {
+				found = true
+			} else {
+				r.against[i] = DivertedLoadCap
+			}
+		}
+		if found {
+			return
+		}
+		for i, cause := range r.against {
+			if cause == DivertedLoadCap {
+				r.against[i] = NotDiverted
+			}
+		}
+	}
+}
+
+// whyNot returns why a member was passed over, if it is eligible.
+func (r *run) whyNot(i int) Cause {
+	if r.usable(i) {
+		return DivertedImbalance
+	}
+	return r.against[i]
+}
+
+// allowance counts the request towards its key's heat, and returns the part of a
+// bucket that it may use.
 func (k *Pick) allowance() float64 {
-	h, backends := &k.state.ledger.heat, len(k.state.members)
+	h, backends := &k.pool.buckets.heat, len(k.state.members)
 	switch {
 	case !k.keyed:
 		return 1
@@ -67,37 +105,23 @@ func (k *Pick) allowance() float64 {
 	return h.allowance(h.add(k.item, backends), backends)
 }
 
-// acquireUnderBoth makes the choice of ledger.elsewhere, and takes a place under the
-// load cap.
-func (k *Pick) acquireUnderBoth(own ceiling) int {
-	l := k.state.ledger
-	if i := k.firstUnderCap(k.pool.weight(), func(i int) bool { return l.under(i, own) }); i >= 0 {
-		return i
-	}
-	full := l.ceiling(1)
-	if i := k.acquire(func(i int) bool { return l.under(i, full) }); i >= 0 {
-		return i
-	}
-	i := l.emptiest()
-	k.state.members[i].capped.Add(1)
-	return i
-}
+// foresee returns the member of s that a request would now be placed on, leaving
+// the load cap aside, and the cause if its home is eligible and is passed over.
+func (b *buckets) foresee(s *state, key []byte, point uint64, home int, eligible func(i int) bool) (int, Cause) {
+	var r run
+	r.survey(s, eligible)
+	item, part := s.sketcher.Sum(key), 1.0
 
-// foresee returns the member that a request would now be placed on, leaving the
-// load cap aside. It works on a copy of the accounts, and usable allows a member.
-func (s *state) foresee(key []byte, point uint64, home int, usable func(i int) bool) int {
-	s.ledger.mu.Lock()
-	l, part := *s.ledger, 1.0
-	l.accounts = slices.Clone(l.accounts)
+	b.mu.Lock()
+	b.run.settle()
+	b.run.health = 0
+	r.findJams(0)
+	r.begin()
 	if len(key) > 0 {
-		part = l.heat.allowance(l.heat.count(s.sketcher.Sum(key)), len(s.members))
+		part = b.heat.allowance(b.heat.count(item), len(s.members))
 	}
-	s.ledger.mu.Unlock()
+	b.mu.Unlock()
 
-	l.beginRun(s.layout.weights, usable)
-	l.run++
-	if l.under(home, l.ceiling(part)) {
-		return home
-	}
-	return l.elsewhere(s.layout, point, home, l.ceiling(part))
+	r.attempts++
+	return r.choose(point, home, part), r.whyNot(home)
 }

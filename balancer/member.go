@@ -26,6 +26,7 @@ type Member struct {
 	capped atomic.Int64
 
 	credit float64 // towards its next turn; guarded by Pool.dealing
+	bucket
 
 	// These are guarded by Pool.slow. The totals cover the evaluated windows.
 	hashedTotal, pinnedTotal   uint64
@@ -34,7 +35,6 @@ type Member struct {
 	outcomesTotal              stats.Outcomes
 	activity                   activity
 	vitals                     vitals
-	_                          [32]byte
 }
 
 // Name returns the backend's name.

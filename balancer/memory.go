@@ -124,7 +124,7 @@ func (p *Pool) Restore(m Memory) error {
 			}
 		}
 		next.reach(now)
-		next.open(s.start)
+		next.open(s.start, &p.buckets)
 		p.awaited = slices.Clone(m.Drains)
 		p.drainAwaited(&next)
 		p.weigh(p.publish(next))

@@ -8,12 +8,12 @@ import (
 )
 
 // moves counts, in fixed memory, the requests that MaxImbalance sent from a key's
-// home to each other member. A pair that finds its bucket full takes one off the
+// home to each other member. A pair that finds its set full takes one off the
 // least count there, and its place at zero. So the pairs that matter stay, and no
 // count is ever too high.
-type moves []moveBucket
+type moves []moveSet
 
-type moveBucket [4]move
+type moveSet [4]move
 
 type move struct {
 	item     uint64
@@ -25,10 +25,10 @@ type move struct {
 func newMoves(backends int) moves { return make(moves, 4<<bits.Len(uint(max(backends, 64)-1))) }
 
 func (m moves) add(item uint64, home, to int) {
-	bucket := &m[mix(item+uint64(to)<<52)&uint64(len(m)-1)]
-	least := &bucket[0]
-	for i := range bucket {
-		slot := &bucket[i]
+	set := &m[mix(item+uint64(to)<<52)&uint64(len(m)-1)]
+	least := &set[0]
+	for i := range set {
+		slot := &set[i]
 		if slot.item == item && slot.to == uint16(to) {
 			slot.requests++
 			return
@@ -47,14 +47,14 @@ func (m moves) add(item uint64, home, to int) {
 // spread returns the keys of the open window that were moved most, among those
 // that wanted allows.
 func (s *state) spread(wanted func(item uint64) bool) []stats.SpreadKey {
-	l := s.ledger
-	l.mu.Lock()
-	buckets := slices.Clone(l.moves)
-	l.mu.Unlock()
+	a := s.allowances
+	a.buckets.mu.Lock()
+	sets := slices.Clone(a.moves)
+	a.buckets.mu.Unlock()
 
 	var parts []stats.SpreadKey
-	for i := range buckets {
-		for _, m := range &buckets[i] {
+	for i := range sets {
+		for _, m := range &sets[i] {
 			if m.requests > 0 && wanted(m.item) {
 				parts = append(parts, stats.SpreadKey{
 					Fingerprint: hex(s.sketcher.Conceal(m.item)), Home: s.layout.names[m.home],
@@ -69,7 +69,7 @@ func (s *state) spread(wanted func(item uint64) bool) []stats.SpreadKey {
 // spreadKeys returns what a report shows of the moves. If keys are shown, it takes
 // their text from repeated.
 func (s *state) spreadKeys(repeated func() []stats.KeyCount) []stats.SpreadKey {
-	if s.ledger == nil {
+	if s.allowances == nil {
 		return nil
 	}
 	keys := s.spread(func(uint64) bool { return true })

@@ -66,11 +66,16 @@ type Options struct {
 	// share of the pool's⌉. It is at least 1; the default is no cap.
 	MaxLoadFactor float64
 
-	// MaxImbalance c holds each backend, at every moment of a window, to
-	// ⌈c·μ⌉ + ImbalanceSlack of the requests that may be moved, where μ is its
-	// share of them while it was available. Hot keys are moved first. It is
-	// from 1 to 1000; the default is no limit.
-	MaxImbalance float64
+	// MaxImbalance c holds each backend, over every interval, to ⌈c·μ⌉ + b of the
+	// requests that may be moved, where μ is its share of them while it could be
+	// used. Hot keys are moved first, and a backend that is jammed with requests
+	// that it has not answered is passed over. It is from 1 to 1000; the default
+	// is no limit.
+	//
+	// ImbalanceBurst is b, from 2 to 1,000,000; the default is ImbalanceSlack. A
+	// smaller one keeps the load more even, and moves more requests.
+	MaxImbalance   float64
+	ImbalanceBurst int
 
 	// Sticky gives each backend a token, with which Resume keeps a client there.
 	Sticky bool
@@ -157,6 +162,7 @@ const (
 	maxCandidates  = 4096
 	maxHistory     = 1000
 	maxImbalance   = 1000
+	minBurst       = 2
 	maxRequests    = 1_000_000
 	minRisk        = 1e-12
 	minPeriod      = 100 * time.Millisecond
@@ -192,8 +198,12 @@ func (o Options) compile(old *pinTable) (*settings, error) {
 	o.Keyless = cmp.Or(o.Keyless, Random)
 	o.QueueSize = cmp.Or(o.QueueSize, 1024)
 	o.QueueTimeout = cmp.Or(o.QueueTimeout, 5*time.Second)
+	o.ImbalanceBurst = cmp.Or(o.ImbalanceBurst, ImbalanceSlack)
 	if err := o.checkRanges(); err != nil {
 		return nil, err
+	}
+	if o.MaxImbalance == 0 {
+		o.ImbalanceBurst = 0
 	}
 
 	family, err := hashfam.New(o.Family, o.Independence)
@@ -244,6 +254,8 @@ func (o Options) checkRanges() error {
 		return invalid("MaxLoadFactor", "must be a finite number of at least 1, such as 1.25, not %v", o.MaxLoadFactor)
 	case o.MaxImbalance != 0 && !within(o.MaxImbalance, 1, maxImbalance):
 		return invalid("MaxImbalance", "must be from 1 to %d, such as 1.05 for 5%% over a backend's share, not %v", maxImbalance, o.MaxImbalance)
+	case o.ImbalanceBurst < minBurst || o.ImbalanceBurst > maxRequests:
+		return invalid("ImbalanceBurst", "must be from %d to %d requests, such as %d, not %d", minBurst, maxRequests, ImbalanceSlack, o.ImbalanceBurst)
 	case o.Keyless != Random && o.Keyless != RoundRobin && o.Keyless != LeastRequests:
 		return invalid("Keyless", "unknown rule %q: use %s, %s or %s", o.Keyless, Random, RoundRobin, LeastRequests)
 	case o.QueueSize > maxRequests:

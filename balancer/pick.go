@@ -29,6 +29,8 @@ type Pick struct {
 	full       bool // a member was passed over for its MaxRequests, and none was found
 	counted    bool // held is counted as served
 	streaming  bool // held counts it among its streams
+	awaiting   bool // held counts it as asked and not answered
+	uploading  bool // and will again at Uploaded
 	capped     bool // the request is counted in the pool's inFlight
 
 	// The members already tried: the first few in place, so as not to allocate.
@@ -147,9 +149,9 @@ func (k *Pick) choose() (*Member, bool) {
 		}
 		k.level = uint16(level)
 		var i int
-		var crowded bool
-		if s.ledger != nil {
-			i, crowded = k.acquireEvenly(t)
+		var limit Cause // the one that the home was at
+		if s.allowances != nil {
+			i, limit = k.acquireEvenly(t)
 		} else {
 			i = k.acquire(func(i int) bool { return k.eligible(i, t) })
 		}
@@ -163,8 +165,8 @@ func (k *Pick) choose() (*Member, bool) {
 		case i == int(k.home):
 		case homeFull && homeTier == t:
 			k.divert(DivertedMaxRequests)
-		case crowded:
-			k.divert(DivertedImbalance)
+		case limit != NotDiverted:
+			k.divert(limit)
 		case homeTier == t && s.loadFactor != 0:
 			k.divert(DivertedLoadCap)
 		default:
@@ -218,8 +220,12 @@ func (k *Pick) Starved() {
 }
 
 // Streaming records that the attempt may last through no fault of its backend, as
-// a tunnel or an upload does, so that it is not taken for a hang.
+// a tunnel or an upload does, so that it is not taken for a hang or a jam.
 func (k *Pick) Streaming() {
+	if k.awaiting {
+		k.uploading = true
+		k.stopAwaiting()
+	}
 	if k.member != nil && !k.streaming {
 		k.streaming = true
 		k.member.stripes[k.stripe].streams.Add(1)
@@ -275,7 +281,7 @@ func (k *Pick) hold(i int) *Member {
 		stripe.taken.Add(1)
 	}
 	k.state.served.add(k.stripe, i, 1)
-	k.member, k.held, k.counted = m, int32(i), true
+	k.member, k.held, k.counted, k.awaiting = m, int32(i), true, k.state.allowances != nil
 	if n := int(k.attempts); n < len(k.tried) {
 		k.tried[n] = uint16(i)
 	} else {
@@ -296,6 +302,7 @@ func (k *Pick) release() {
 }
 
 func (k *Pick) leave() {
+	k.stopAwaiting()
 	if k.capped {
 		k.member.capped.Add(-1)
 	} else {
@@ -304,7 +311,7 @@ func (k *Pick) leave() {
 	if k.streaming {
 		k.member.stripes[k.stripe].streams.Add(-1)
 	}
-	k.member, k.counted, k.streaming = nil, false, false
+	k.member, k.counted, k.streaming, k.uploading = nil, false, false, false
 }
 
 func (k *Pick) divert(cause Cause) {

@@ -41,7 +41,8 @@ type Pool struct {
 	diverted        [causes]atomic.Uint64
 	starved         atomic.Uint64 // attempts, since the monitor last looked
 
-	queue queue
+	queue   queue
+	buckets buckets
 
 	// dealing is held to place a keyless request other than at random.
 	dealing    sync.Mutex
@@ -87,7 +88,7 @@ func New(o Options) (*Pool, error) {
 	s := state{routing: r, sessions: newSessions(r), sketcher: r.settings.newSketcher()}
 	s.members, _ = enrol(nil, r.layout, o.Backends)
 	s.enter(r.settings.schedule.at(now), plan{})
-	s.open(now)
+	s.open(now, &p.buckets)
 	p.weigh(p.publish(s))
 	p.warnIfLocal(&settings{}, r.settings)
 	return p, nil
@@ -187,7 +188,8 @@ func (c *settings) sameSeeds(other *settings) bool {
 
 func (c *settings) sameWindows(other *settings) bool {
 	return c.Window == other.Window && c.Risk == other.Risk && c.ShowKeys == other.ShowKeys &&
-		(c.Candidates > 1) == (other.Candidates > 1) && c.pins == other.pins && c.MaxImbalance == other.MaxImbalance &&
+		(c.Candidates > 1) == (other.Candidates > 1) && c.pins == other.pins &&
+		c.MaxImbalance == other.MaxImbalance && c.ImbalanceBurst == other.ImbalanceBurst &&
 		slices.Equal(c.Caller.Keys, other.Caller.Keys) && c.Caller.TrustedProxies == other.Caller.TrustedProxies
 }
 

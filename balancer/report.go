@@ -16,14 +16,15 @@ type Report struct {
 	// are shared between reports, and must not be changed.
 	History []stats.Window `json:"history"`
 
-	Family        string    `json:"family"`
-	Independence  int       `json:"independence"`
-	Placement     Placement `json:"placement"`
-	MaxLoadFactor float64   `json:"max_load_factor"` // 0 without a load cap
-	MaxImbalance  float64   `json:"max_imbalance"`   // 0 without that limit
-	Sticky        bool      `json:"sticky"`
-	Pins          int       `json:"pins"`
-	Keyless       Keyless   `json:"keyless"`
+	Family         string    `json:"family"`
+	Independence   int       `json:"independence"`
+	Placement      Placement `json:"placement"`
+	MaxLoadFactor  float64   `json:"max_load_factor"`           // 0 without a load cap
+	MaxImbalance   float64   `json:"max_imbalance"`             // 0 without that limit
+	ImbalanceBurst int       `json:"imbalance_burst,omitempty"` // 0 without that limit
+	Sticky         bool      `json:"sticky"`
+	Pins           int       `json:"pins"`
+	Keyless        Keyless   `json:"keyless"`
 
 	// OutsideBounds names the settings in force that send requests elsewhere than
 	// the hash would, and so by which served load may differ from what the bounds
@@ -140,10 +141,11 @@ const (
 	DivertedImbalance         // the home has served too much to take this key
 	DivertedMaxRequests       // the home is at its MaxRequests
 	DivertedBackup            // no backend but a backup is available
+	DivertedJammed            // under MaxImbalance, the home has far more requests waiting than the others
 	causes
 )
 
-var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance", "max_requests", "backup"}
+var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance", "max_requests", "backup", "jammed"}
 
 // String returns the name used in logs and reports, empty for NotDiverted.
 func (c Cause) String() string { return causeNames[c] }

@@ -71,8 +71,8 @@ func (k *Pick) resume() *Member {
 	if k.capped {
 		k.state.members[k.home].capped.Add(1)
 	}
-	if l := k.state.ledger; l != nil {
-		l.setApart(int(k.home))
+	if k.state.allowances != nil {
+		k.pool.buckets.exempt(k.state, int(k.home))
 	}
 	return k.hold(int(k.home))
 }

@@ -28,14 +28,14 @@ type state struct {
 // window is the counters of one statistics window. A request keeps the window it
 // was hashed in, so served and diverted can change after the window has closed.
 type window struct {
-	start    int64
-	members  []*Member // in the order of the layout
-	recorder *stats.Recorder
-	served   striped
-	diverted *[causes]atomic.Uint64
-	wasOut   []atomic.Bool // of each member: it was not simply up at some time
-	ledger   *ledger       // nil without MaxImbalance
-	slot     int64         // start, rounded down to a whole number of windows
+	start      int64
+	members    []*Member // in the order of the layout
+	recorder   *stats.Recorder
+	served     striped
+	diverted   *[causes]atomic.Uint64
+	wasOut     []atomic.Bool // of each member: it was not simply up at some time
+	allowances *allowances   // nil without MaxImbalance
+	slot       int64         // start, rounded down to a whole number of windows
 }
 
 // ended is a window that has been cut but not yet evaluated.
@@ -186,13 +186,13 @@ func (p *Pool) reseed(s *state, c choice, why string, since, at int64) *state {
 
 // cut ends the current window as last says, and publishes next with a new one.
 func (p *Pool) cut(next state, last ended, start int64) *state {
-	next.open(start)
+	next.open(start, &p.buckets)
 	last.state, last.next = p.state.Load(), next.seeds[0]
 	p.ended = append(p.ended, last)
 	return p.publish(next)
 }
 
-func (s *state) open(start int64) {
+func (s *state) open(start int64, b *buckets) {
 	c := s.settings
 	s.seeds = s.seeds.from(start)
 	names := make([]uint64, len(s.seeds))
@@ -205,7 +205,7 @@ func (s *state) open(start int64) {
 	for i, m := range s.members {
 		s.wasOut[i].Store(m.status.Load() != nil)
 	}
-	s.ledger = newLedger(s.ledger, s.routing)
+	s.allowances = b.openWindow(s)
 	s.recorder = stats.NewRecorder(stats.RecorderOptions{
 		Sketcher: s.sketcher, Premise: c.premise(s.seeds.candidates()), Backends: s.layout.shares(c.Placement),
 		Seeds: names, KeepKeys: c.Candidates > 1, ShowKeys: c.ShowKeys, MaxImbalance: c.MaxImbalance,
@@ -214,7 +214,7 @@ func (s *state) open(start int64) {
 
 func (p *Pool) publish(s state) *state {
 	s.placement, s.loadFactor = s.settings.Placement, s.settings.MaxLoadFactor
-	s.keyless, s.plain = s.settings.Keyless, s.loadFactor == 0 && s.ledger == nil && !s.layout.limited && s.layout.depth == 0
+	s.keyless, s.plain = s.settings.Keyless, s.loadFactor == 0 && s.allowances == nil && !s.layout.limited && s.layout.depth == 0
 	s.until = min(s.slot+int64(s.settings.Window), p.nextReseed(&s))
 	p.state.Store(&s)
 	return &s

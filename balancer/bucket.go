@@ -1,0 +1,146 @@
+package balancer
+
+import (
+	"math"
+	"sync"
+	"sync/atomic"
+)
+
+// ImbalanceSlack is the s of the limit ⌈c·μ⌉ + s that Options.MaxImbalance sets,
+// unless Options.ImbalanceBurst gives another.
+const ImbalanceSlack = 32
+
+// rounding is more than the error of the sums that make a level.
+const rounding = 1e-6
+
+// buckets keeps the limit on served load, with a leaky bucket for each member:
+//
+//	level ← max(0, level − c·p)   for each member that an attempt can use, p being its share of their weight
+//	level ← level + 1             for the member that takes the attempt, which needs a level under b
+//
+// A level thus stays from 0 to under b + 1, and falls by at most c·μ in an interval
+// whose p add up to μ. So the member takes fewer than c·μ + b + 1 attempts in it.
+//
+// The levels are the members' own, and outlast windows, reseeds and reloads. One
+// lock covers a whole decision, so the limit holds under any concurrency.
+type buckets struct {
+	mu   sync.Mutex
+	run  run
+	heat heat
+	open *allowances // of the open window; nil without MaxImbalance
+
+	answered atomic.Int64 // the sum of the members' own
+}
+
+// bucket is a member's part of buckets. The run in progress has newer values of
+// level and drained.
+type bucket struct {
+	level   float64
+	drained float64 // c·μ, since the window opened
+
+	// The requests that await a response are those asked and not yet answered.
+	// Only answered may be used without buckets.mu.
+	asked    int64
+	answered atomic.Int64
+}
+
+// allowances is what the limit has allowed each member in one window, for reports.
+// No decision depends on it. It is guarded by buckets.mu.
+type allowances struct {
+	buckets *buckets
+	burst   uint64
+	members []*Member // nil once the window has ended
+	drained []float64 // set when it ends
+	apart   []uint64  // the attempts that came on top of the limit
+	moves   moves     // nil once it is evaluated
+}
+
+// openWindow starts the allowances of a state's window, or returns nil if the state
+// has no limit.
+func (b *buckets) openWindow(s *state) *allowances {
+	var next *allowances
+	k := len(s.members)
+	if s.settings.MaxImbalance != 0 {
+		next = &allowances{
+			buckets: b, burst: uint64(s.settings.ImbalanceBurst), members: s.members,
+			drained: make([]float64, k), apart: make([]uint64, k), moves: newMoves(k),
+		}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.run.settle()
+	b.run.state = nil
+	last := b.open
+	if last != nil {
+		last.readDrained()
+		last.members = nil
+	}
+	if b.open = next; next == nil {
+		return nil
+	}
+	for _, m := range s.members {
+		m.drained = 0
+		if last == nil || next.burst < last.burst {
+			m.level = min(m.level, float64(next.burst-1))
+		}
+	}
+	if len(b.heat.counts) != heatSize(k) {
+		b.heat = heat{counts: make([]uint16, heatSize(k))}
+	}
+	return next
+}
+
+// fill counts an attempt of the current run on member i.
+//
+// The window's limit does not cover an attempt that is cornered, which finds every
+// usable member full. Nor does it cover one whose window has ended, since the
+// levels have been drained by others in between.
+func (b *buckets) fill(i int) {
+	r := &b.run
+	a := r.state.allowances
+	cornered := !r.under(i, float64(a.burst)-rounding)
+	if !cornered {
+		r.raise(i)
+	}
+	if cornered || a != b.open {
+		a.apart[i]++
+	}
+	b.ask(r.state, i)
+}
+
+// exempt counts an attempt on member i of s that may not be moved.
+func (b *buckets) exempt(s *state, i int) {
+	b.mu.Lock()
+	s.allowances.apart[i]++
+	b.ask(s, i)
+	b.mu.Unlock()
+}
+
+func (a *allowances) readDrained() {
+	for i, m := range a.members {
+		a.drained[i] = m.drained
+	}
+}
+
+// limits returns the most that each member may have served in the window so far.
+// No limit ever falls.
+func (a *allowances) limits() []uint64 {
+	limits := make([]uint64, len(a.drained))
+	a.buckets.mu.Lock()
+	defer a.buckets.mu.Unlock()
+	if a.members != nil {
+		a.readDrained()
+		a.buckets.run.addUnsettled(a)
+	}
+	for i := range limits {
+		limits[i] = uint64(math.Ceil(max(a.drained[i]-rounding, 0))) + a.burst + a.apart[i]
+	}
+	return limits
+}
+
+// close frees what a window of the history does not need.
+func (a *allowances) close() {
+	a.buckets.mu.Lock()
+	a.moves = nil
+	a.buckets.mu.Unlock()
+}
