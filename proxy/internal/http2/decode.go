@@ -49,6 +49,9 @@ type decoder struct {
 	size    int
 	frames  int
 	encoded int
+
+	resizing bool // the last fragment ended inside a table size update
+	resized  bool // the updates that may open a block are over
 }
 
 func (d *decoder) init(limit int) {
@@ -82,7 +85,10 @@ func (d *decoder) write(fragment []byte, last bool) error {
 	case d.frames > 64+d.encoded>>10:
 		return violation{h2.ErrCodeEnhanceYourCalm, "too many CONTINUATION frames"}
 	}
-	_, err := d.library.Write(fragment)
+	fragment, err := d.resize(fragment)
+	if err == nil {
+		_, err = d.library.Write(fragment)
+	}
 	if err == nil && last {
 		err = d.library.Close()
 	}
@@ -90,6 +96,28 @@ func (d *decoder) write(fragment []byte, last bool) error {
 		return violation{h2.ErrCodeCompression, err.Error()}
 	}
 	return nil
+}
+
+// resize takes the table size updates that open a block, and returns what follows
+// them. There can be two (RFC 7541, 4.2). The library accepts only one, so it is given
+// each as a block of its own.
+func (d *decoder) resize(fragment []byte) (rest []byte, err error) {
+	const kindBits, sizeUpdate, sizeBits, continued = 0xe0, 0x20, 0x1f, 0x80
+	for ; len(fragment) > 0 && !d.resized && err == nil; fragment = fragment[1:] {
+		switch b := fragment[0]; {
+		case d.resizing:
+			d.resizing = b&continued != 0
+		case b&kindBits == sizeUpdate:
+			d.resizing = b&sizeBits == sizeBits
+		default:
+			d.resized = true
+			return fragment, nil
+		}
+		if _, err = d.library.Write(fragment[:1]); err == nil && !d.resizing {
+			err = d.library.Close()
+		}
+	}
+	return fragment, err
 }
 
 func (d *decoder) emit(f hpack.HeaderField) {
