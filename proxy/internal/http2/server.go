@@ -81,7 +81,7 @@ func (s *Stream) Request(r *http1.Request) error {
 	if len(s.heads) == 0 {
 		return s.err
 	}
-	s.awaitShortBody()
+	s.awaitEmptyBody()
 	h := &s.heads[0]
 	r.Method, r.Target, r.Host = h.pseudo[method], h.pseudo[path], h.pseudo[authority]
 	r.Fields, r.Length = append(r.Fields, h.fields...), h.length
@@ -108,22 +108,14 @@ func (s *Stream) Request(r *http1.Request) error {
 // ErrUnended is the error of a request that declares no body and does not end.
 var ErrUnended = errors.New("the request did not end")
 
-// shortBodyWait is how long a request is held for a body that fits in a frame.
-const shortBodyWait = 20 * time.Millisecond
-
-// awaitShortBody lets a body that is right behind its head go on with it, checked and
-// in one piece. If it is declared empty, the head alone would pass for a whole request.
-func (s *Stream) awaitShortBody() {
-	h, wait := &s.heads[0], shortBodyWait
-	switch {
-	case s.gotEnd || h.err != nil || h.length > maxFrameSize:
+// awaitEmptyBody holds a request that declares no body until it ends, because its head
+// alone would pass for a whole request.
+func (s *Stream) awaitEmptyBody() {
+	if h := &s.heads[0]; s.gotEnd || h.err != nil || h.length != 0 {
 		return
-	case h.length == 0:
-		wait = s.conn.options.Patience
-	case h.has(http1.Expect) || h.length < 0 && h.has(http1.TE):
-		return // the client may be waiting for the backend, as a gRPC stream does
 	}
-	for deadline := time.Now().Add(wait); !s.gotEnd && s.err == nil && s.used <= maxFrameSize && s.wait(deadline); {
+	deadline := time.Now().Add(s.conn.options.Patience)
+	for !s.gotEnd && s.err == nil && s.wait(deadline) {
 		continue
 	}
 }
