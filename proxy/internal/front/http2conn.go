@@ -2,6 +2,7 @@ package front
 
 import (
 	"errors"
+	"runtime"
 	"sync"
 	"time"
 
@@ -28,7 +29,7 @@ func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
 		},
 		MaxHeadBytes: limits.MaxHeadBytes, Patience: limits.HeadTimeout, IdleTimeout: limits.IdleTimeout,
 	}, func() (*http2.Stream, http2.Handler) {
-		r := http2Requests.Get().(*http2Request)
+		r := getHTTP2Request()
 		r.workers, r.stage = workers, unbegun
 		r.caller.Bind(&conn.peer, conn.serial)
 		return &r.stream, r
@@ -45,14 +46,28 @@ type http2Request struct {
 	caller  forward.Caller
 	stream  http2.Stream
 	x       forward.Exchange
+	slot    *requestSlot // nil while the request is in the pool
 }
 
-var http2Requests = sync.Pool{New: func() any {
+// requestSlot is what the pool holds of a request. The request's timer is left running
+// for its next use, which keeps the request alive. So the timer is stopped once the
+// pool has dropped the slot.
+type requestSlot struct{ request *http2Request }
+
+var requestSlots = sync.Pool{New: func() any {
 	r := new(http2Request)
 	r.resume = r.Start
 	r.caller.Init(r)
-	return r
+	slot := &requestSlot{r}
+	runtime.AddCleanup(slot, (*forward.Caller).Close, &r.caller)
+	return slot
 }}
+
+func getHTTP2Request() *http2Request {
+	slot := requestSlots.Get().(*requestSlot)
+	slot.request.slot = slot
+	return slot.request
+}
 
 // Start implements http2.Handler.
 func (r *http2Request) Start() { r.workers.dispatch(r) }
@@ -92,8 +107,10 @@ func (r *http2Request) run(w *worker) {
 }
 
 func (r *http2Request) close() {
+	slot := r.slot
+	r.slot = nil
 	if r.stream.Close() {
-		http2Requests.Put(r)
+		requestSlots.Put(slot)
 	} else {
 		r.caller.Close()
 	}
