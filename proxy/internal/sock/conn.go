@@ -184,6 +184,7 @@ func (c *Conn) close(reset bool) error {
 		return net.ErrClosed
 	}
 	err := c.release(reset)
+	descriptors.Add(-1)
 	c.readable.shut()
 	return err
 }

@@ -70,6 +70,7 @@ func (c *Conn) watch(fd int) error {
 		_ = unix.Close(fd)
 		return err
 	}
+	descriptors.Add(1)
 	return nil
 }
 

@@ -58,6 +58,7 @@ func (c *Conn) open(conn net.Conn) error {
 	c.conn = conn.(halfCloser)
 	c.readable.init()
 	c.taken.L = &c.mu
+	descriptors.Add(1)
 	go c.pump()
 	return nil
 }

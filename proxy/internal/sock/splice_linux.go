@@ -111,12 +111,14 @@ func (pp *pipePool) get() (pipe, bool) {
 		return p, true
 	}
 	var fds [2]int
-	if pp.open == maxPipes || unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
+	// Pipes only save work, so they leave the second half of the descriptors to sockets.
+	if pp.open == maxPipes || Descriptors() > DescriptorLimit()/2 || unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
 		return pipe{}, false
 	}
 	// A pipe of the default size works too, in more steps.
 	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, pipeSize)
 	pp.open++
+	descriptors.Add(2)
 	return pipe{fds[0], fds[1]}, true
 }
 
@@ -140,6 +142,7 @@ func (pp *pipePool) close(p pipe) {
 	_ = unix.Close(p.read)
 	_ = unix.Close(p.write)
 	pp.open--
+	descriptors.Add(-2)
 }
 
 func (pp *pipePool) trim() {
