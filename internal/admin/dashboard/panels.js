@@ -75,7 +75,7 @@ const hitRate = cache => cache?.hit_rate === undefined ? "–" : percent(cache.h
 // showHitRate shows the pool's, or hides those parts if no backend is a cache.
 function showHitRate({ cache }) {
   for (const part of document.querySelectorAll("[data-cached]")) part.hidden = !cache;
-  if (cache) tile("hit-rate", hitRate(cache), `${compact(cache.misses)} missed, ${compact(cache.passes)} passed`);
+  if (cache) tile("hit-rate", hitRate(cache), `${compact(cache.hits)} of ${compact(cache.hits + cache.misses)}`);
 }
 
 function showBackends(win, pool) {

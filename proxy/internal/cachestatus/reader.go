@@ -33,7 +33,7 @@ func NewReader(header string) Reader {
 // response leaves doubt. The zero value knows nothing. It is safe for concurrent use.
 type Habits struct{ seen atomic.Uint32 }
 
-// A habit is a bit of Habits. All but the last are kinds of request that have had a hit.
+// A habit is a bit of Habits. The first four are kinds of request that have had a hit.
 type habit = uint32
 
 const (
@@ -42,6 +42,7 @@ const (
 	hitsWithCookie
 	hitsWithAuthorization
 	namesMisses
+	offersRanges // as a Varnish, on a hit
 )
 
 // learn writes only what is new, so that cores share the cache line.
@@ -51,17 +52,20 @@ func (h *Habits) learn(what habit) {
 	}
 }
 
-// Read returns what the fields of the response to request say, from the backend
-// that has these habits.
-func (r Reader) Read(request *http1.Request, fields []http1.Field, habits *Habits) stats.CacheResult {
+// Read returns what the response to request says, from the backend that has these habits.
+func (r Reader) Read(request *http1.Request, response *http1.Response, habits *Habits) stats.CacheResult {
 	if r.name == Off {
 		return 0
 	}
+	fields := response.Fields
 	result, from := r.nearest(fields)
 	seen := habits.seen.Load()
 	switch result {
 	case stats.CacheHit:
 		habits.learn(kindOf(request, fields))
+		if seen&offersRanges == 0 && has(fields, "x-varnish") && has(fields, "accept-ranges") {
+			habits.learn(offersRanges)
+		}
 	case stats.CacheMiss:
 		if from != count {
 			habits.learn(namesMisses)
@@ -69,6 +73,10 @@ func (r Reader) Read(request *http1.Request, fields []http1.Field, habits *Habit
 		// Many caches call it a miss when they did not look. A kind of request that
 		// they pass by default is taken to be passed, until one has had a hit.
 		if kind := kindOf(request, fields); kind != hitsPlain && seen&kind == 0 {
+			return stats.CachePass
+		}
+		// Varnish adds Accept-Ranges to every 200 that it looked up, and to no pass.
+		if seen&offersRanges != 0 && response.Status == http.StatusOK && !has(fields, "accept-ranges") {
 			return stats.CachePass
 		}
 	case stats.CachePass:

@@ -24,6 +24,8 @@ func fields(lines string) (all []http1.Field) {
 	return all
 }
 
+func ok(all []http1.Field) *http1.Response { return &http1.Response{Status: 200, Fields: all} }
+
 // request parses a method, and any fields after it.
 func request(text string) *http1.Request {
 	method, lines, _ := strings.Cut(text, "|")
@@ -62,7 +64,7 @@ func TestRead_KnowsWhatCachesSend(t *testing.T) {
 	get := request("GET")
 	for want, list := range heads {
 		for _, head := range list {
-			response, habits := fields(head), new(Habits)
+			response, habits := ok(fields(head)), new(Habits)
 			if got := (Reader{}).Read(get, response, habits); got != want {
 				t.Errorf("%.80q: got %d, want %d", head, got, want)
 			}
@@ -78,7 +80,7 @@ func TestRead_ANamedHeaderIsTheOnlyOne(t *testing.T) {
 	for header, want := range map[string]stats.CacheResult{
 		"x-proxy-CACHE": pass, "X-Cache-Hits": hit, "X-Varnish": hit, "Age": miss, "Cache-Status": miss, "X-Other": silent, Off: uncounted,
 	} {
-		if got := NewReader(header).Read(request("GET"), response, new(Habits)); got != want {
+		if got := NewReader(header).Read(request("GET"), ok(response), new(Habits)); got != want {
 			t.Errorf("%s: got %d, want %d", header, got, want)
 		}
 	}
@@ -94,6 +96,10 @@ func TestRead_LearnsABackendsHabits(t *testing.T) {
 		"an uncached path": {{"GET", "X-Cache: MISS", miss}, {"GET", "X-Cache: HIT", hit}, {"GET", "", uncounted}},
 		"cached POSTs":     {{"POST", "X-Cache: MISS", pass}, {"POST", "X-Cache: HIT", hit}, {"POST", "X-Cache: MISS", miss}},
 		"cookies in nginx": {{"GET|Cookie: a", "X-Cache-Status: MISS", miss}},
+		"a VCL's own passes": {
+			{"GET", "X-Varnish: 1", miss}, {"GET", "X-Varnish: 2 1|Accept-Ranges: bytes", hit},
+			{"GET", "X-Varnish: 3|Accept-Ranges: bytes", miss}, {"GET", "X-Varnish: 4", pass},
+		},
 		"cookies in Varnish": {
 			{"GET", "X-Varnish: 2 1", hit}, {"GET|Cookie: a", "X-Varnish: 3", pass},
 			{"GET|Cookie: a", "X-Varnish: 4 1", hit}, {"GET|Cookie: a", "X-Varnish: 5", miss},
@@ -102,7 +108,7 @@ func TestRead_LearnsABackendsHabits(t *testing.T) {
 	} {
 		var habits Habits
 		for i, s := range steps {
-			if got := (Reader{}).Read(request(s.request), fields(s.response), &habits); got != s.want {
+			if got := (Reader{}).Read(request(s.request), ok(fields(s.response)), &habits); got != s.want {
 				t.Errorf("%s, step %d: got %d, want %d", name, i, got, s.want)
 			}
 		}
@@ -123,7 +129,7 @@ func FuzzRead(f *testing.F) {
 		before := bytes.Clone(value)
 		for name, ours := range map[string]string{"Cache-Status": "edge; hit", "X-Cache": "HIT", "X-Varnish": "5 3", "Age": "7"} {
 			theirs := http1.Field{Name: []byte(name), Value: value}
-			read := func(all ...http1.Field) stats.CacheResult { return Reader{}.Read(get, all, new(Habits)) }
+			read := func(all ...http1.Field) stats.CacheResult { return Reader{}.Read(get, ok(all), new(Habits)) }
 			if got := read(theirs); got < hit || got > silent {
 				t.Errorf("%s: %q gives %d", name, value, got)
 			}

@@ -17,7 +17,7 @@ func (x *Exchange) answered(length int64) time.Time {
 	now := time.Now()
 	x.latency = max(now.Sub(x.began), 1)
 	if x.resp.Status != http.StatusSwitchingProtocols {
-		x.cache = x.route.Pool.Hits.Read(&x.Request, x.resp.Fields, &x.backend.Cache)
+		x.cache = x.route.Pool.Hits.Read(&x.Request, &x.resp, &x.backend.Cache)
 	}
 	if length < 0 || length >= longBody {
 		x.pick.Streaming()
