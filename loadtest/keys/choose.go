@@ -57,13 +57,39 @@ func (t *Trace) choose(asked Field, pool []source) error {
 	return nil
 }
 
-// sample yields t.entry for each of the first lines that can be read.
+// chooseTime takes the field that was named for the time, if there is one.
+func (t *Trace) chooseTime(asked Field) error {
+	switch {
+	case asked == "":
+		return nil
+	case t.summary.Format != JSON && t.summary.Format != CSV:
+		return fmt.Errorf("is in the %s format, and only JSON and CSV have a field to name for the time", t.summary.Format)
+	}
+	t.timeField = new(newSource(asked))
+	if !t.gives(*t.timeField) && t.readable {
+		return fmt.Errorf("has no field %q for the time in its first lines; as %s it has %s", asked, t.summary.Format, t.fields())
+	}
+	return nil
+}
+
+// sample is readableLines without the requests that are left out.
 func (t *Trace) sample(yield func(*entry) bool) {
+	for e := range t.readableLines {
+		if t.leftOut(e) != nil {
+			continue
+		}
+		t.readable = true
+		if !yield(e) {
+			return
+		}
+	}
+}
+
+// readableLines yields t.entry for each of the first lines that can be read.
+func (t *Trace) readableLines(yield func(*entry) bool) {
 	for i := 0; i < sampleLines && len(t.peek(i+1)) > i; i++ {
-		if t.probe(t.read, t.peeked[i]) == nil {
-			if t.readable = true; !yield(&t.entry) {
-				return
-			}
+		if t.probe(t.read, t.peeked[i]) == nil && !yield(&t.entry) {
+			return
 		}
 	}
 }

@@ -14,7 +14,8 @@ func readCombined(text []byte, e *entry) error {
 	if open < 0 {
 		return errNotLog
 	}
-	who := bytes.Fields(text[:max(bytes.LastIndex(text[:open], []byte(" [")), 0)])
+	bracket := max(bytes.LastIndex(text[:open], []byte(" [")), 0)
+	who := bytes.Fields(text[:bracket])
 	request, rest, closed := cutQuoted(text[open+2:])
 	if len(who) < 3 || !closed || !startsWithStatus(rest) {
 		return errNotLog
@@ -31,10 +32,11 @@ func readCombined(text []byte, e *entry) error {
 	if e.set(roleIP, who[client]); client == 1 && !bytes.HasSuffix(who[0], []byte(",")) {
 		e.set(roleHost, who[0])
 	}
-	target := requestTarget(request)
+	method, target := cutRequest(request)
 	if target == nil {
 		return errNoRequest
 	}
+	e.method, e.time = method, text[bracket+2:open]
 	e.setTarget(unescape(target))
 
 	for _, header := range []string{"referer", "user-agent"} {
@@ -85,6 +87,12 @@ func readOwnPairs(rest []byte, e *entry) {
 			e.own, e.parts[roleKey].value = true, unescape(value)
 		case bytes.Contains(name, []byte(" duration_ms=")):
 			e.own = true // even if the request had no key
+		}
+		if bytes.HasPrefix(name, []byte(" duration_ms=")) {
+			e.pooled = true
+		}
+		if closed && bytes.HasSuffix(name, []byte(" pool=")) {
+			e.pool = unescape(value)
 		}
 	}
 }

@@ -34,6 +34,12 @@ type entry struct {
 	own   bool        // kwise wrote it
 	row   bool        // of a table, and so a request whatever it lacks
 	names []byte      // holds the names of cells
+
+	method []byte // if it came in a request line
+	time   []byte // if the format has a place for it
+	prefix []byte // what syslog or a console wrote first
+	pool   []byte
+	pooled bool // an empty pool means that the request reached none
 }
 
 // cell is a value under a name. Names are compared folded.
@@ -59,25 +65,26 @@ func logged(value []byte) []byte {
 
 // setRequest takes a request line such as "GET /a HTTP/1.1".
 func (e *entry) setRequest(line []byte) error {
-	target := requestTarget(line)
+	method, target := cutRequest(line)
 	if target == nil {
 		return errNoRequest
 	}
+	e.method = method
 	e.setTarget(target)
 	return nil
 }
 
-// requestTarget returns nil for "-", for the bytes of a TLS handshake, and for
+// cutRequest returns nothing for "-", for the bytes of a TLS handshake, and for
 // whatever else servers log when there was no request.
-func requestTarget(line []byte) []byte {
-	method, target, _ := bytes.Cut(line, []byte(" "))
+func cutRequest(line []byte) (method, target []byte) {
+	method, target, _ = bytes.Cut(line, []byte(" "))
 	if i := bytes.LastIndex(target, []byte(" HTTP/")); i >= 0 {
 		target = target[:i]
 	}
 	if len(target) == 0 || string(method) == "-" || bytes.ContainsAny(method, `\/`) {
-		return nil
+		return nil, nil
 	}
-	return target
+	return method, target
 }
 
 // setTarget splits a URL, as HTTP/2 requests are logged, into host and URI.

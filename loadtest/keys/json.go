@@ -29,10 +29,16 @@ func readJSON(text []byte, e *entry) error {
 		return errNoRequest
 	}
 	e.own = string(e.parts[roleIP].name) == "client" && string(e.parts[roleURI].name) == "target"
+	e.prefix, e.pool = text[:open], e.named(&ownPool).value
+	e.pooled = e.own && (e.pool != nil || e.named(&ownDuration).name != nil)
 	return nil
 }
 
-var caddyLogger = newSource("logger")
+var (
+	caddyLogger = newSource("logger")
+	ownPool     = newSource("pool")
+	ownDuration = newSource("duration_ms")
+)
 
 // flatten adds a cell for each string, number and boolean of the valid JSON value
 // that text starts with, and returns what follows it. Names are joined with

@@ -70,6 +70,13 @@ func appendFolded(b, name []byte) []byte {
 
 func fold(name string) string { return string(appendFolded(nil, []byte(name))) }
 
+func foldedNames(list string) (names []string) {
+	for name := range strings.FieldsSeq(list) {
+		names = append(names, fold(name))
+	}
+	return names
+}
+
 // interpret fills in the parts from the names of the cells.
 func (e *entry) interpret() {
 	var ranks [roles]int
@@ -79,6 +86,9 @@ func (e *entry) interpret() {
 			c.value = logged(c.value)
 		}
 		if known && m.role == roleURI {
+			if method, target := cutRequest(c.value); isTarget(target) {
+				e.method = method
+			}
 			c.value = asTarget(c)
 		}
 		if known && len(c.value) > 0 && (ranks[m.role] == 0 || m.rank < ranks[m.role]) {
@@ -95,7 +105,7 @@ func (e *entry) interpret() {
 // asTarget returns nil if a cell with a vague name holds something else, such
 // as the backend that is called "target" too.
 func asTarget(c cell) []byte {
-	if target := requestTarget(c.value); isTarget(target) {
+	if _, target := cutRequest(c.value); isTarget(target) {
 		return target
 	}
 	if vague := string(c.folded) == "target" || bytes.HasSuffix(c.folded, []byte("request")); vague && !isTarget(c.value) {

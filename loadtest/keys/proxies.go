@@ -26,12 +26,14 @@ func readHAProxy(text []byte, e *entry) error {
 				return errNotLog
 			}
 			e.set(roleIP, m[1])
+			e.prefix = text
 			return nil
 		}
 		from += i + 1
 		before, rest = text[:from-1], text[from:]
 	}
 	e.set(roleIP, beforePort(before[bytes.LastIndexByte(before, ' ')+1:]))
+	e.time = rest[1:bytes.IndexByte(rest, ']')]
 
 	// Quotes in the captures and the request are written as #22.
 	_, rest, isHTTP := bytes.Cut(rest, []byte(`"`))
@@ -63,16 +65,17 @@ func unescapeHAProxy(b []byte) []byte {
 	return out
 }
 
-var envoyHead = regexp.MustCompile(`(?:^| )\[\d{4}-\d\d-\d\dT[\d:.]+Z\] "`)
+var envoyHead = regexp.MustCompile(`(?:^| )\[(\d{4}-\d\d-\d\dT[\d:.]+Z)\] "`)
 
 // readEnvoy reads Envoy's default format, and Istio's, which adds to it:
 //
 //	[time] "request" status ... "forwarded-for" "agent" "id" "authority" "upstream" ...
 func readEnvoy(text []byte, e *entry) error {
-	head := envoyHead.FindIndex(text)
+	head := envoyHead.FindSubmatchIndex(text)
 	if head == nil {
 		return errNotLog
 	}
+	e.time = text[head[2]:head[3]]
 	// Envoy escapes nothing, so the end of the request is known by its protocol.
 	text = text[head[1]:]
 	from := max(bytes.Index(text, []byte(" HTTP/")), 0)
@@ -94,7 +97,7 @@ func readEnvoy(text []byte, e *entry) error {
 	return e.setRequest(text[:end])
 }
 
-var awsHead = regexp.MustCompile(`^(?:(tls \d\.\d )|[a-z0-9]+ )?\d{4}-\d\d-\d\dT[\d:.]+Z? \S+ `)
+var awsHead = regexp.MustCompile(`^(?:(tls \d\.\d )|[a-z0-9]+ )?(\d{4}-\d\d-\d\dT[\d:.]+Z?) \S+ `)
 
 // readAWS reads the logs of Application, Classic and Network Load Balancers:
 //
@@ -106,7 +109,7 @@ func readAWS(text []byte, e *entry) error {
 	if head == nil {
 		return errNotLog
 	}
-	text = text[len(head[0]):]
+	e.time, text = head[2], text[len(head[0]):]
 	if head[1] != nil {
 		fields := bytes.Fields(text)
 		if len(fields) < 14 {

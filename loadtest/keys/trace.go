@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -30,6 +31,18 @@ type TraceOptions struct {
 	// Field defaults to the first of Key, URI, IP and Host that a log has. Only
 	// JSON and CSV default to Key, and a list has nothing else.
 	Field Field
+
+	// Pool, if set, leaves out the lines of kwise's own log that are not this pool's.
+	// Its letter case matters. Other logs are read whole.
+	Pool string
+	// Broadcast lists the methods whose requests are left out, since a pool sends
+	// them to every backend and does not count them as load.
+	Broadcast []string
+
+	// Time names the column or JSON member that holds a request's time, if that has
+	// none of the usual names. Dates is needed where no day is above 12.
+	Time  Field
+	Dates DateOrder
 }
 
 // Trace is a Source that replays a file. It may be compressed with gzip, be
@@ -52,6 +65,11 @@ type Trace struct {
 	sources []source
 	keyless bool             // the pool reads none
 	names   map[Field]string // what the log calls them
+
+	broadcast []string
+	timeField *source // nil unless one was named
+	clock     clock
+	current   int64 // the number of the line that Next last returned
 
 	mu      sync.Mutex
 	summary Summary
@@ -93,6 +111,10 @@ func (t *Trace) start(r io.Reader, opts TraceOptions, key []Field) error {
 	if format != "" && !slices.Contains(Formats(), format) {
 		return fmt.Errorf("unknown trace format %q: use auto, %s", opts.Format, join(Formats()))
 	}
+	t.summary.Pool, t.broadcast, t.clock.order = opts.Pool, opts.Broadcast, DateOrder(strings.ToLower(string(opts.Dates)))
+	if t.clock.order != "" && orderedLayouts[t.clock.order] == nil {
+		return fmt.Errorf("unknown order of dates %q: use %s or %s", opts.Dates, DayFirst, MonthFirst)
+	}
 	decoded, err := decode(r)
 	if err != nil {
 		return fmt.Errorf("%s: %w", t.name, err)
@@ -111,8 +133,14 @@ func (t *Trace) start(r io.Reader, opts TraceOptions, key []Field) error {
 	if format != List {
 		err = t.detect(format, wanted)
 	}
+	if err == nil && t.read != nil {
+		t.skipToPool()
+	}
 	if err == nil {
 		err = t.choose(opts.Field, wanted)
+	}
+	if err == nil {
+		err = t.chooseTime(opts.Time)
 	}
 	if err != nil {
 		return fmt.Errorf("%s %w", t.name, err)
@@ -148,6 +176,7 @@ func (t *Trace) Next() ([]byte, error) {
 		}
 		t.count(l.number, key, odd)
 		if odd == nil {
+			t.current = l.number
 			return key, nil
 		}
 	}
@@ -160,6 +189,10 @@ func (t *Trace) Summary() Summary {
 	s := t.summary
 	s.Odd = append([]Odd{}, s.Odd...)
 	s.Lacks = slices.Clone(s.Lacks)
+	s.Pools = maps.Clone(s.Pools)
+	if s.Pools == nil {
+		s.Pool = ""
+	}
 	var found []Field
 	for i, use := range t.uses {
 		if field := t.sources[i].Field; use.found || len(t.uses) == 1 {
@@ -196,18 +229,32 @@ func (t *Trace) nextLine() (l line, err error) {
 	return l, t.err
 }
 
-func (t *Trace) parse(l line) (key []byte, odd error) {
+// readRequest fills t.entry, and says why if the line is odd or left out.
+func (t *Trace) readRequest(l line) error {
 	switch {
 	case l.tooLong:
-		return nil, errTooLong
+		return errTooLong
 	case len(l.text) == 0:
-		return nil, errBlank
+		return errBlank
 	case t.read == nil:
-		key = l.text
-	default:
-		if odd = t.readEntry(l); odd == nil {
-			key, odd = t.findKey()
-		}
+		return nil
+	}
+	if err := t.readEntry(l); err != nil {
+		return err
+	}
+	if t.entry.pooled {
+		t.countPool(t.entry.pool)
+	}
+	return t.leftOut(&t.entry)
+}
+
+func (t *Trace) parse(l line) (key []byte, odd error) {
+	if odd = t.readRequest(l); odd != nil {
+		return nil, odd
+	}
+	key = l.text
+	if t.read != nil {
+		key, odd = t.findKey()
 	}
 	switch {
 	case len(key) > maxKeyBytes:
@@ -290,7 +337,14 @@ func (t *Trace) count(number int64, key []byte, odd error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := &t.summary
-	if odd == nil {
+	switch {
+	case errors.Is(odd, errOtherPool):
+		s.OtherPools++
+		return
+	case errors.Is(odd, errBroadcast):
+		s.Broadcasts++
+		return
+	case odd == nil:
 		s.Requests++
 		if len(key) == 0 {
 			s.Keyless++
@@ -317,6 +371,11 @@ func (t *Trace) explain(err error) error {
 		return fmt.Errorf("%s, line %d: %w", t.name, t.lines.number+1, err)
 	case s.Requests > 0:
 		return io.EOF
+	case s.Broadcasts > 0:
+		return fmt.Errorf("%s has only requests that are broadcast (%s), and those are no backend's load", t.name, join(t.broadcast))
+	case s.OtherPools > 0:
+		return fmt.Errorf("%s has no request for the pool %q, but %s: if the log has another name for the pool, give that with --trace-pool",
+			t.name, s.Pool, s.describePools())
 	case len(s.Odd) > 0:
 		return fmt.Errorf("%s has no keys in the %s format: %s", t.name, s.Format, s.Warning())
 	case t.table != nil:

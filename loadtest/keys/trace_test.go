@@ -23,8 +23,8 @@ const (
 example.com:443 192.0.2.3 - - [20/Dec/2026:06:00:02 +0000] "GET /old" 200 5 "-" "a [b] \"c\""
 `
 	ownCombinedSample = `::1 - - [t] "GET / HTTP/1.1" 200 5 "-" "-" duration_ms=0.1 pool="web" epoch=0 key_fingerprint="00ff" key="a\x22b"
-::1 - - [t] "GET / HTTP/1.1" 200 5 "x key=" "y" duration_ms=0.1 key_fingerprint="00ee"
-::1 - - [t] "GET / HTTP/1.1" 404 5 "-" "-" duration_ms=0.1
+::1 - - [t] "GET / HTTP/1.1" 200 5 "x key=" "y" duration_ms=0.1 pool="web" key_fingerprint="00ee"
+::1 - - [t] "GET / HTTP/1.1" 404 5 "-" "-" duration_ms=0.1 pool="web"
 `
 	jsonSample = `{"client":"192.0.2.1","host":"a.test","target":"/a?x=1","key_fingerprint":"00ff","key":"café"}
 {"client":"[2001:db8::1]:4000","host":"b.test","target":"/b","key_fingerprint":"00ee"}
@@ -181,8 +181,8 @@ func FuzzTrace(f *testing.F) {
 		f.Add(format.write(2))
 	}
 	f.Fuzz(func(t *testing.T, input string) {
-		for _, opts := range []TraceOptions{{}, {Format: List}, {Combined, Path}, {Combined, IP}, {Combined, Key}, {JSON, IP},
-			{Field: "2"}, {Field: Host}, {Field: "cookie:sid"}, {Field: "query:q"}, {Format: CSV}, {HAProxy, IP}, {Format: Envoy}, {Format: AWS}} {
+		for _, opts := range []TraceOptions{{}, {Format: List}, {Format: Combined, Field: Path}, {Format: Combined, Field: IP}, {Format: Combined, Field: Key}, {Format: JSON, Field: IP},
+			{Field: "2"}, {Field: Host}, {Field: "cookie:sid"}, {Field: "query:q"}, {Format: CSV}, {Format: HAProxy, Field: IP}, {Format: Envoy}, {Format: AWS}} {
 			got, s, err := readAll(strings.NewReader(input), opts)
 			for _, key := range got {
 				if strings.ContainsAny(key, "\r\n\x00") || len(key) > maxKeyBytes {
