@@ -39,6 +39,7 @@ func addTraceFlags(cmd *cobra.Command, o *keys.TraceOptions) {
 	cmd.Flags().StringVar((*string)(&o.Format), "trace-format", "auto", strings.Join(formats, ", "))
 	cmd.Flags().StringVar((*string)(&o.Field), "trace-field", "",
 		"what to take from a log: key, uri, path, ip, host, header:NAME, cookie:NAME, query:NAME, a JSON member, or a column's name or number")
+	cmd.Flags().StringVar(&o.Pool, "trace-pool", "", "take the lines of the pool with this `name` from kwise's own log (default: the pool under test)")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("trace-format", cobra.FixedCompletions(formats, cobra.ShellCompDirectiveNoFileComp)))
 }
 

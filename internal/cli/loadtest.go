@@ -30,7 +30,8 @@ The exit status is 1 if a threshold is missed or no request is answered.`,
 		Example: `  kwise loadtest
   kwise loadtest --rate 2000 --backend-stall 1s
   kwise loadtest http://127.0.0.1:8080/ --admin 127.0.0.1:9090 --trace access.log.gz
-  kwise loadtest http://127.0.0.1:8080/ --rate 500 --max-p99 50ms --max-error-rate 0`,
+  kwise loadtest http://127.0.0.1:8080/ --rate 500 --max-p99 50ms --max-error-rate 0
+  kwise loadtest http://127.0.0.1:8080/ --admin 127.0.0.1:9090 --max-served-imbalance 1.1`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := f.check(cmd, len(args) > 0); err != nil {
@@ -62,6 +63,7 @@ func runLoadtest(cmd *cobra.Command, f *loadtestFlags, ownTarget bool) error {
 	ctx, cancel := untilSignal(cmd.Context())
 	defer cancel()
 	var client *admin.Client
+	pool := f.pool
 	if ownTarget {
 		bed, err := startTestbed(testbedOptions{
 			backends: f.backends, backend: f.backend, keyIn: opts.KeyIn,
@@ -71,7 +73,7 @@ func runLoadtest(cmd *cobra.Command, f *loadtestFlags, ownTarget bool) error {
 			return err
 		}
 		defer bed.stop()
-		opts.URL, client = bed.proxyURL(), bed.client
+		opts.URL, client, pool = bed.proxyURL(), bed.client, testbedPool
 		if f.stall > 0 {
 			defer time.AfterFunc(min(time.Second, opts.Duration/2), func() { bed.backends[0].Stall(f.stall) }).Stop()
 		}
@@ -85,7 +87,7 @@ func runLoadtest(cmd *cobra.Command, f *loadtestFlags, ownTarget bool) error {
 
 	progress := newScreen(cmd.ErrOrStderr())
 	opts.Progress = loadProgress(progress)
-	report, runErr := measureLoad(ctx, opts, client, f.pool)
+	report, runErr := measureLoad(ctx, opts, client, pool)
 	progress.clear()
 	if report == nil {
 		return runErr

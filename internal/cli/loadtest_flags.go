@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -18,6 +19,9 @@ import (
 
 // finiteRunLimit bounds a run that is meant to end with its count or its trace.
 const finiteRunLimit = time.Hour
+
+// purgeMethods are left out of a trace, unless a config says what its pool broadcasts.
+var purgeMethods = []string{"PURGE", "BAN"}
 
 type loadtestFlags struct {
 	load             loadtest.Options
@@ -63,7 +67,7 @@ func (f *loadtestFlags) register(cmd *cobra.Command) {
 
 	flags.StringVar(&f.admin, "admin", "", "the target's admin `address`, to show each backend's load beside the bounds")
 	flags.StringVar(&f.tokenFile, "token-file", "", "read the admin token from this `file` (default: $KWISE_ADMIN_TOKEN)")
-	flags.StringVar(&f.pool, "pool", "", "report on this pool only (default: all that got requests)")
+	flags.StringVar(&f.pool, "pool", "", "report on this pool only, and replay only its lines of kwise's own log (default: all)")
 
 	flags.IntVar(&f.backends, "backends", 8, "without a URL: backends to start")
 	flags.IntVar(&f.backend.ReplyBytes, "reply-bytes", 1024, "without a URL: size of each reply's body")
@@ -75,18 +79,19 @@ func (f *loadtestFlags) register(cmd *cobra.Command) {
 }
 
 // check refuses flags that would have no effect, and zeros that the options
-// would take for their defaults. It settles the duration.
+// would take for their defaults. It settles the duration, and the lines to replay.
 func (f *loadtestFlags) check(cmd *cobra.Command, hasURL bool) error {
 	given := cmd.Flags().Changed
 	shape := keys.Shape(strings.ToLower(string(f.distribution.Shape)))
 	err := checkFlags(given, []flagRule{
 		{"backends reply-bytes backend-delay backend-stall", hasURL, "is for the built-in backends: leave out the URL"},
-		{"admin token-file pool ca-file insecure", !hasURL, "needs a URL"},
-		{"token-file pool", f.admin == "", "needs --admin"},
-		{"max-imbalance fail-on-breach", hasURL && f.admin == "", "needs --admin"},
+		{"admin token-file ca-file insecure", !hasURL, "needs a URL"},
+		{"token-file", f.admin == "", "needs --admin"},
+		{"pool", f.admin == "" && f.trace == "", "needs --admin or --trace"},
+		{"max-imbalance max-served-imbalance fail-on-breach", hasURL && f.admin == "", "needs --admin"},
 		{"ca-file", f.insecure, "cannot be combined with --insecure"},
 		{"distribution keys exponent hot-share seed", given("trace"), "is for generated keys, and cannot be combined with --trace"},
-		{"trace-format trace-field", !given("trace"), "needs --trace"},
+		{"trace-format trace-field trace-pool", !given("trace"), "needs --trace"},
 		{"trace", f.trace == "", "needs a file, or - for standard input"},
 		{"exponent", shape != keys.Zipf, "needs --distribution zipf"},
 		{"hot-share", shape != keys.Hot, "needs --distribution hot"},
@@ -98,7 +103,8 @@ func (f *loadtestFlags) check(cmd *cobra.Command, hasURL bool) error {
 		{"max-p99", f.thresholds.p99 <= 0, "must be above 0"},
 		{"max-error-rate", !(f.thresholds.errorRate >= 0 && f.thresholds.errorRate <= 1), "is a share from 0 to 1"},
 		{"min-rate", !(f.thresholds.rate > 0 && f.thresholds.rate <= 1e9), "must be above 0 and at most 1e9"},
-		{"max-imbalance", !(f.thresholds.imbalance >= 1 && f.thresholds.imbalance <= 1e9), "is a multiple of the mean, from 1 to 1e9"},
+		{"max-imbalance", !(f.thresholds.hashed >= 1 && f.thresholds.hashed <= 1e9), "is a multiple of the mean, from 1 to 1e9"},
+		{"max-served-imbalance", !(f.thresholds.served >= 1 && f.thresholds.served <= 1e9), "is a multiple of a backend's share, from 1 to 1e9"},
 	})
 	if err != nil {
 		return err
@@ -106,6 +112,7 @@ func (f *loadtestFlags) check(cmd *cobra.Command, hasURL bool) error {
 	if !given("duration") && (given("requests") || given("trace")) {
 		f.load.Duration = finiteRunLimit
 	}
+	f.traceOptions.Pool, f.traceOptions.Broadcast = cmp.Or(f.traceOptions.Pool, f.pool), purgeMethods
 	return nil
 }
 

@@ -8,9 +8,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/spf13/cobra"
 
 	"kwise/balancer"
 	"kwise/internal/text"
@@ -101,73 +98,38 @@ func imbalance(windows ...stats.Window) (highest float64) {
 	return highest
 }
 
+// servedImbalance is the highest served load over its share, among the backends. It
+// leaves out what a window held before the run.
+func (p poolLoad) servedImbalance() (highest float64) {
+	var served, requests float64
+	for _, n := range p.Served {
+		served += float64(n)
+	}
+	due := map[string]float64{}
+	for i, w := range p.Windows {
+		n := float64(w.AllRequests())
+		if i == 0 {
+			n -= float64(p.EarlierRequests)
+		}
+		requests += n
+		for _, b := range w.Backends {
+			due[b.Name] += b.Share * n
+		}
+	}
+	for name, n := range p.Served {
+		if n > 0 && due[name] > 0 { // a backup has no share
+			highest = max(highest, float64(n)*requests/(served*due[name]))
+		}
+	}
+	return highest
+}
+
 func (p poolLoad) verdicts() map[string]int64 {
 	counts := map[string]int64{}
 	for _, w := range p.Windows {
 		counts[string(w.Verdict)]++
 	}
 	return counts
-}
-
-type thresholdFlags struct {
-	p99                        time.Duration
-	errorRate, rate, imbalance float64
-	breach                     bool
-}
-
-// threshold is one requirement on a run.
-type threshold struct {
-	Flag  string   `json:"flag"`
-	Limit float64  `json:"limit"`
-	Value *float64 `json:"value"` // nil if it could not be measured, which fails
-	Met   bool     `json:"met"`
-	unit  string
-}
-
-func (t *thresholdFlags) register(cmd *cobra.Command) {
-	flags := cmd.Flags()
-	flags.DurationVar(&t.p99, "max-p99", 0, "fail if the 99th percentile of latency is higher")
-	flags.Float64Var(&t.errorRate, "max-error-rate", 0, "fail if a larger `share` of the requests fails, from 0 to 1")
-	flags.Float64Var(&t.rate, "min-rate", 0, "fail with fewer responses a second")
-	flags.Float64Var(&t.imbalance, "max-imbalance", 0, "fail if a backend's hashed load is a higher `multiple` of its mean")
-	flags.BoolVar(&t.breach, "fail-on-breach", false, "fail if a window's verdict is breach")
-}
-
-func (t *thresholdFlags) judge(cmd *cobra.Command, r *loadReport) []threshold {
-	var worst, breaches float64
-	for _, pool := range r.Pools {
-		worst = max(worst, imbalance(pool.Windows...))
-		breaches += float64(pool.verdicts()[string(stats.Breach)])
-	}
-	judged := []threshold{}
-	add := func(flag, unit string, limit, value float64, measured, met bool) {
-		if cmd.Flags().Changed(flag) {
-			judged = append(judged, threshold{Flag: flag, Limit: limit, Met: measured && met, unit: unit})
-			if measured {
-				judged[len(judged)-1].Value = &value
-			}
-		}
-	}
-	p99, failed := t.p99.Seconds()*1e3, float64(r.Failed())/float64(r.Requests)
-	add("max-p99", " ms", p99, r.Latency.P99, r.Responses > 0, r.Latency.P99 <= p99)
-	add("max-error-rate", "", t.errorRate, failed, r.Requests > 0, failed <= t.errorRate)
-	add("min-rate", "/s", t.rate, r.Rate, true, r.Rate >= t.rate)
-	add("max-imbalance", "", t.imbalance, worst, worst > 0, worst <= t.imbalance)
-	if t.breach {
-		add("fail-on-breach", " windows", 0, breaches, len(r.Pools) > 0, breaches == 0)
-	}
-	return judged
-}
-
-func (t threshold) String() string {
-	if t.Value == nil {
-		return "--" + t.Flag + " could not be measured"
-	}
-	word := "missed"
-	if t.Met {
-		word = "met"
-	}
-	return fmt.Sprintf("--%s %s: %.6g%s against %.6g%s", t.Flag, word, *t.Value, t.unit, t.Limit, t.unit)
 }
 
 // failure says why the run should end with a failing exit status, if it should.

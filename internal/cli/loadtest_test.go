@@ -81,12 +81,13 @@ func TestLoadtestReplaysAgainstATarget(t *testing.T) {
 
 func TestLoadtestThresholds(t *testing.T) {
 	run := "loadtest -n 20 -c 4 --backends 4 --backend-delay 5ms --keys 1 "
-	r, _ := invokeLoad(t, 0, strings.Fields(run+"--max-p99 1h --max-error-rate 0 --min-rate 0.001 --max-imbalance 4 --fail-on-breach")...)
-	if len(r.Thresholds) != 5 {
+	r, _ := invokeLoad(t, 0, strings.Fields(run+"--max-p99 1h --max-error-rate 0 --min-rate 0.001 --max-imbalance 4 --max-served-imbalance 4 --fail-on-breach")...)
+	if len(r.Thresholds) != 6 {
 		t.Errorf("judged %v", r.Thresholds)
 	}
 	for flags, want := range map[string]string{
 		"--max-p99 1ms":                            "--max-p99 missed",
+		"--max-served-imbalance 3":                 "--max-served-imbalance missed: 4 against 3",
 		"--min-rate 1000":                          "--min-rate missed",
 		"--max-imbalance 3":                        "--max-imbalance missed: 4 against 3",
 		"--max-error-rate 0.5 -H Host:a -H Host:b": "--max-error-rate missed: 1 against 0.5",
@@ -95,6 +96,40 @@ func TestLoadtestThresholds(t *testing.T) {
 		if _, stderr := invokeLoad(t, 1, strings.Fields(run+flags)...); !strings.Contains(stderr, want) {
 			t.Errorf("%s: got %q, want %q", flags, stderr, want)
 		}
+	}
+}
+
+func TestLoadtestGatesOnServedLoad(t *testing.T) {
+	bed, err := startTestbed(testbedOptions{backends: 4, keyIn: "header:X-Key", pool: balancer.Options{Window: 24 * time.Hour}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer bed.stop()
+	run := "loadtest " + bed.proxyURL() + " --admin " + bed.client.Address() + " -n 1000 -c 2 --keys 1 "
+	invokeLoad(t, 1, strings.Fields(run+"--max-served-imbalance 1.2")...)
+
+	// One backend may have 1.01 × 250 + 33 requests, whatever the last run left behind.
+	if err := bed.setMaxImbalance(1.01); err != nil {
+		t.Fatal(err)
+	}
+	invokeLoad(t, 0, strings.Fields(run+"--max-served-imbalance 1.2")...)
+	_, stderr := invokeLoad(t, 1, strings.Fields(run+"--max-imbalance 1.2")...)
+	for _, want := range []string{"missed: 4 against 1.2", "judges hashed load", "Served load was 1.", "--max-served-imbalance"} {
+		if !strings.Contains(stderr, want) {
+			t.Errorf("%q lacks %q", stderr, want)
+		}
+	}
+}
+
+func TestServedImbalanceCountsTheRunAloneByWeight(t *testing.T) {
+	load := poolLoad{
+		Served: map[string]uint64{"small": 30, "large": 70, "backup": 0}, EarlierRequests: 900,
+		Windows: []stats.Window{{Requests: 1000, Backends: []stats.Backend{
+			{Name: "small", Share: 0.25, Served: 930}, {Name: "large", Share: 0.75, Served: 70}, {Name: "backup"},
+		}}},
+	}
+	if got := load.servedImbalance(); got != 1.2 {
+		t.Errorf("got %v, want 30/25", got)
 	}
 }
 

@@ -25,16 +25,17 @@ func newSimulateCommand() *cobra.Command {
 		Short: "Predict the balance of some traffic, and say what to set",
 		Long: `Say what to set for some traffic, and what capacity each backend then needs.
 
-The traffic is one window, and no network is used. It is replayed in order under
-plain hashing, a reseed, max_load_factor and max_imbalance, to show the balance
-and the extra cache misses of each. It is also routed under many seeds of each
-hash family, to show the maximum load and how often each bound was broken. With
---compare, also report the share of keys and of requests that a new config would
-move.
+The traffic is replayed at a log's own times, or at --rate, and no network is used.
+The replay shows the balance, the requests a second and the cache misses under
+plain hashing, a reseed, max_load_factor and max_imbalance. The traffic is also
+routed under many seeds of each hash family, to show the maximum load and how often
+each bound was broken. With --compare, also report the share of keys and of requests
+that a new config would move.
 
 Ctrl-C and --timeout report the seeds finished so far, with exit status 1.`,
 		Example: `  kwise simulate
   kwise simulate --trace access.log.gz --backends 12 --html report.html
+  kwise simulate --trace keys.txt --rate 500 --replicas 3 --cache-keys 10000
   kwise simulate --trace keys.txt --config kwise.yaml --compare next.yaml`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -113,11 +114,24 @@ func (f *simulateFlags) simulate(ctx context.Context, cmd *cobra.Command, opts s
 	opts.Source, opts.Progress = in.label, func() { progress.seeds.Add(1) }
 	report, err := simulate.Run(ctx, in.traffic, opts)
 	if err == nil && in.trace != nil {
-		if report.Trace = in.trace; in.trace.Warning() != "" {
-			report.Notes = append(report.Notes, "In the trace, "+in.trace.Warning()+".")
-		}
+		report.Trace = in.trace
+		report.Notes = append(report.Notes, f.traceNotes(*in.trace)...)
 	}
 	return report, err
+}
+
+func (f *simulateFlags) traceNotes(trace keys.Summary) (notes []string) {
+	if warning := trace.Warning(); warning != "" {
+		notes = append(notes, "In the trace, "+warning+".")
+	}
+	own := len(trace.Pools) > 0
+	if !own && (f.given("trace-pool") || f.given("pool") && f.config == "") {
+		notes = append(notes, "Only kwise's own log names pools, so all of this trace is counted.")
+	}
+	if own && f.logSample > 0 && f.logSample < 1 {
+		notes = append(notes, fmt.Sprintf("With access_log.sample: %v the log has only that share of the keys, so the pool's real load is higher.", f.logSample))
+	}
+	return notes
 }
 
 type simulatedTraffic struct {
@@ -138,7 +152,7 @@ func (f *simulateFlags) readTraffic(ctx context.Context, stdin io.Reader, progre
 		limit = defaultSimulatedRequests
 	}
 	in := simulatedTraffic{label: source.label}
-	in.traffic, in.err = simulate.Count(ctx, source, limit, progress)
+	in.traffic, in.err = simulate.Count(ctx, source.Source, limit, progress)
 	if source.trace != nil {
 		in.trace = new(source.trace.Summary())
 	}

@@ -13,7 +13,6 @@ import (
 
 	"kwise/balancer"
 	"kwise/hashfam"
-	"kwise/internal/config"
 	"kwise/loadtest/keys"
 	"kwise/loadtest/simulate"
 	"kwise/proxy"
@@ -36,11 +35,16 @@ type simulateFlags struct {
 	risk                  float64
 
 	maxImbalance, maxLoadFactor float64
-	clients                     int
+	burst                       int
+
+	rate                         float64
+	window, latency              time.Duration
+	clients, replicas, cacheKeys int
 
 	trace        string
 	traceOptions keys.TraceOptions
 	poolKey      []keys.Field // of --config, once options has read it
+	logSample    float64      // its access_log.sample
 	distribution keys.Distribution
 	requests     uint64
 
@@ -56,7 +60,7 @@ func (f *simulateFlags) register(cmd *cobra.Command) {
 	flags.SortFlags = false
 	flags.StringVarP(&f.config, "config", "c", "", "take the pool from this config `file`; other flags override it")
 	flags.StringVar(&f.compare, "compare", "", "report what would move if this config `file` replaced --config")
-	flags.StringVar(&f.pool, "pool", "", "the pool to simulate, if the config has several")
+	flags.StringVar(&f.pool, "pool", "", "the pool to simulate, if the config or kwise's own log has several")
 	flags.IntVar(&f.backends, "backends", 8, "simulate this many equal backends")
 	flags.Float64SliceVar(&f.weights, "weights", nil, "simulate one backend for each weight in this `list`, such as 1,1,2")
 	flags.Lookup("weights").DefValue = ""
@@ -67,12 +71,21 @@ func (f *simulateFlags) register(cmd *cobra.Command) {
 
 	flags.StringVar(&f.trace, "trace", "", "take the keys from this list, access log or CSV `file`, plain or gzip; - is standard input")
 	addTraceFlags(cmd, &f.traceOptions)
+	flags.StringVar((*string)(&f.traceOptions.Time), "trace-time", "", "the column or JSON member with a request's time (default: one with a usual `name`)")
+	flags.StringVar((*string)(&f.traceOptions.Dates), "trace-dates", "", "the `order` of a date such as 01/02/2026: dmy or mdy")
 	addDistributionFlags(cmd, &f.distribution)
-	flags.Uint64VarP(&f.requests, "requests", "n", 0, "requests in the window (default: the whole trace, or 100000 generated)")
+	flags.Uint64VarP(&f.requests, "requests", "n", 0, "how many requests to simulate (default: the whole trace, or 100000 generated)")
+
+	flags.Float64Var(&f.rate, "rate", 0, "requests a second, arriving at random (default: the log's own times)")
+	flags.DurationVar(&f.window, "window", 0, "length of the busiest window (default: the config's stats.window, or 1m)")
+	flags.IntVar(&f.replicas, "replicas", 1, "replicas of kwise, each with a random part of the requests")
+	flags.IntVar(&f.cacheKeys, "cache-keys", 0, "keys that each backend's LRU cache holds (default: no limit)")
+	flags.DurationVar(&f.latency, "latency", 0, "how long each request takes, with a log's times or --rate (default 50ms)")
+	flags.IntVar(&f.clients, "clients", 0, "keep this many requests in flight (default: what --latency gives, or 32 without times)")
 
 	flags.Float64Var(&f.maxImbalance, "max-imbalance", 0, "the max_imbalance to replay (default: the config's, or 1.05)")
+	flags.IntVar(&f.burst, "imbalance-burst", 0, fmt.Sprintf("the imbalance_burst to replay (default: the config's, or %d)", balancer.ImbalanceSlack))
 	flags.Float64Var(&f.maxLoadFactor, "max-load-factor", 0, "the max_load_factor to replay (default: the config's, or 1.25)")
-	flags.IntVar(&f.clients, "clients", 32, "requests in flight in the replay")
 
 	flags.IntVar(&f.seeds, "seeds", 1000, "how many seeds to try")
 	flags.Uint64Var(&f.seed, "seed", 1, "determines those seeds, and the generated keys")
@@ -94,11 +107,12 @@ func (f *simulateFlags) check() error {
 		{"compare", f.compare == "", "needs a file"},
 		{"html", f.html == "" || f.html == "-", "needs a file"},
 		{"trace", f.trace == "", "needs a file, or - for standard input"},
-		{"compare pool", f.config == "", "needs --config"},
+		{"compare", f.config == "", "needs --config"},
+		{"pool", f.config == "" && f.trace == "", "needs --config or --trace"},
 		{"backends weights family independence placement", f.compare != "", "cannot be combined with --compare, which takes both configs as they are"},
 		{"backends", f.given("weights"), "cannot be combined with --weights, which has one entry for each backend"},
 		{"distribution keys exponent hot-share", f.trace != "", "is for generated keys, and cannot be combined with --trace"},
-		{"trace-format trace-field", f.trace == "", "needs --trace"},
+		{"trace-format trace-field trace-pool trace-time trace-dates", f.trace == "", "needs --trace"},
 		{"exponent", shape != keys.Zipf, "needs --distribution zipf"},
 		{"hot-share", shape != keys.Hot, "needs --distribution hot"},
 		{"backends", f.backends < 1 || f.backends > maxSimulatedBackends, "must be from 1 to " + renderCount(maxSimulatedBackends)},
@@ -109,6 +123,14 @@ func (f *simulateFlags) check() error {
 		{"requests", f.requests < 1 || f.requests > simulate.MaxRequests, "must be from 1 to " + renderCount(simulate.MaxRequests)},
 		{"max-imbalance", f.maxImbalance == 0, "must be at least 1"},
 		{"max-load-factor", f.maxLoadFactor == 0, "must be at least 1"},
+		{"imbalance-burst", f.burst == 0, "must be above 0"},
+		{"rate", !(f.rate >= simulate.MinRate && f.rate <= simulate.MaxRate), fmt.Sprintf("must be from %v to %s", simulate.MinRate, renderCount(simulate.MaxRate))},
+		{"window", f.window < time.Second || f.window > simulate.MaxWindow, "must be from 1s to 24h"},
+		{"latency", f.latency <= 0 || f.latency > simulate.MaxLatency, "must be above 0 and at most 1h"},
+		{"latency", f.given("clients"), "cannot be combined with --clients, which sets the requests in flight"},
+		{"window latency", f.trace == "" && !f.given("rate"), "needs --rate, or a --trace with times"},
+		{"replicas", f.replicas < 1 || f.replicas > simulate.MaxReplicas, "must be from 1 to " + renderCount(simulate.MaxReplicas)},
+		{"cache-keys", f.cacheKeys < 1 || f.cacheKeys > simulate.MaxCacheKeys, "must be from 1 to " + renderCount(simulate.MaxCacheKeys)},
 		{"clients", f.clients < 1 || f.clients > simulate.MaxClients, "must be from 1 to " + renderCount(simulate.MaxClients)},
 		{"seeds", f.seeds < 1 || f.seeds > simulate.MaxSeeds, "must be from 1 to " + renderCount(simulate.MaxSeeds)},
 		{"timeout", f.timeout <= 0, "must be above 0"},
@@ -119,7 +141,8 @@ func (f *simulateFlags) check() error {
 func (f *simulateFlags) options() (opts simulate.Options, notes []string, err error) {
 	opts = simulate.Options{
 		Seeds: f.seeds, Seed: f.seed, Compare: f.compare != "",
-		MaxImbalance: f.maxImbalance, MaxLoadFactor: f.maxLoadFactor, Clients: f.clients,
+		MaxImbalance: f.maxImbalance, MaxLoadFactor: f.maxLoadFactor, ImbalanceBurst: f.burst,
+		Rate: f.rate, Window: f.window, Latency: f.latency, Clients: f.clients, Replicas: f.replicas, CacheKeys: f.cacheKeys,
 	}
 	var configured []proxy.Pool
 	for _, path := range []string{f.config, f.compare} {
@@ -138,8 +161,11 @@ func (f *simulateFlags) options() (opts simulate.Options, notes []string, err er
 	}
 	if f.config == "" {
 		opts.Pools = []simulate.Pool{{Options: balancer.Options{Name: "simulated"}}}
+		f.traceOptions.Pool, f.traceOptions.Broadcast = cmp.Or(f.traceOptions.Pool, f.pool), purgeMethods
 	} else {
 		f.poolKey = keyFields(configured[0])
+		f.traceOptions.Pool = cmp.Or(f.traceOptions.Pool, configured[0].Balancer.Name)
+		f.traceOptions.Broadcast = broadcastMethods(configured[len(configured)-1])
 	}
 	for i := range opts.Pools {
 		f.override(&opts.Pools[i].Options)
@@ -153,51 +179,13 @@ func (f *simulateFlags) options() (opts simulate.Options, notes []string, err er
 	err = opts.Validate()
 	// The configs were valid, so a flag is to blame.
 	if bad, ok := errors.AsType[*balancer.OptionError](err); ok {
-		flags := map[string]string{"Backends": "weights", "MaxImbalance": "max-imbalance", "MaxLoadFactor": "max-load-factor"}
+		flags := map[string]string{"Backends": "weights", "MaxImbalance": "max-imbalance", "ImbalanceBurst": "imbalance-burst", "MaxLoadFactor": "max-load-factor"}
 		err = fmt.Errorf("--%s: %s", cmp.Or(flags[bad.Field], strings.ToLower(bad.Field)), bad.Reason)
 	}
 	return opts, notes, err
 }
 
 func (f *simulateFlags) setsBackends() bool { return f.given("backends") || f.given("weights") }
-
-func (f *simulateFlags) loadPool(path string) (proxy.Pool, error) {
-	cfg, err := config.Load(path)
-	if err != nil {
-		return proxy.Pool{}, err
-	}
-	var names []string
-	for _, pool := range cfg.Proxy.Pools {
-		name := pool.Balancer.Name
-		if name != f.pool && (f.pool != "" || len(cfg.Proxy.Pools) > 1) {
-			names = append(names, name)
-			continue
-		}
-		if len(pool.Backends) == 0 && !f.setsBackends() {
-			return pool, fmt.Errorf("%s: pool %s finds its backends in DNS, and a simulation uses no network: "+
-				"list them in a copy of the file, or simulate it alone with --backends", path, name)
-		}
-		return pool, nil
-	}
-	slices.Sort(names)
-	if f.pool == "" {
-		return proxy.Pool{}, fmt.Errorf("%s has several pools: choose one of %s with --pool", path, strings.Join(names, ", "))
-	}
-	return proxy.Pool{}, fmt.Errorf("%s has no pool %q, only %s", path, f.pool, strings.Join(names, ", "))
-}
-
-// balancerOptionsOf names the backends as the proxy does. It leaves out backups, and
-// limits on requests, which play no part while all is well.
-func balancerOptionsOf(pool proxy.Pool) balancer.Options {
-	o := pool.Balancer
-	o.Keyless = balancer.Random // the only rule that the hash has a part in
-	for _, b := range pool.Backends {
-		if !b.Backup {
-			o.Backends = append(o.Backends, balancer.Backend{Name: cmp.Or(b.Name, b.Address), Weight: b.Weight})
-		}
-	}
-	return o
-}
 
 func (f *simulateFlags) override(o *balancer.Options) {
 	if f.given("risk") {
@@ -255,25 +243,4 @@ func (f *simulateFlags) forEachFamily(base simulate.Pool) []simulate.Pool {
 		pools = append(pools, pool)
 	}
 	return pools
-}
-
-// keyFields returns a pool's key sources, as a trace names them.
-func keyFields(pool proxy.Pool) (fields []keys.Field) {
-	if len(pool.Keys) == 0 {
-		return []keys.Field{keys.IP}
-	}
-	for _, source := range pool.Keys {
-		fields = append(fields, keys.Field(source.String()))
-	}
-	return fields
-}
-
-func comparisonNotes(before, after proxy.Pool) (notes []string) {
-	if before.Balancer.Secret == nil && after.Balancer.Secret == nil {
-		notes = append(notes, "Neither config has a secret, so the moves are those of a reload. A restart draws a new secret, and so reseeds.")
-	}
-	if !slices.Equal(keyFields(before), keyFields(after)) {
-		notes = append(notes, "The configs take their keys from different sources. Both were given the same keys, so more would move than is shown.")
-	}
-	return notes
 }

@@ -1,11 +1,10 @@
 package simulate
 
 import (
+	"cmp"
 	"fmt"
-	"math"
 	"slices"
 
-	"kwise/balancer"
 	"kwise/internal/text"
 )
 
@@ -23,6 +22,11 @@ type Conclusion struct {
 	// Advice and Sizing say the same in a sentence or two each.
 	Advice string `json:"advice"`
 	Sizing string `json:"sizing"`
+
+	// Guarantee and Invalidation say what MaxImbalance promises, and what it means
+	// for purges. They are empty if it is 0.
+	Guarantee    string `json:"guarantee,omitempty"`
+	Invalidation string `json:"invalidation,omitempty"`
 }
 
 // Capacity is a number of the traffic's requests, pinned ones included. Under
@@ -30,6 +34,9 @@ type Conclusion struct {
 type Capacity struct {
 	Name     string `json:"name"`
 	Requests uint64 `json:"requests"`
+
+	// Rate is the same for the busiest window, in requests a second. It needs a Timing.
+	Rate float64 `json:"rate,omitempty"`
 }
 
 // plainCapacity prefers what the seeds needed to what the bounds allow.
@@ -40,58 +47,131 @@ func (b Backend) plainCapacity() uint64 {
 	return b.GuaranteedCapacity
 }
 
-// conclude advises MaxImbalance if the pool has it, or if it saves enough capacity.
-func conclude(r Result, replay *Replay, configured float64) *Conclusion {
-	factor := replay.MaxImbalance.Setting
-	var plain, limited []Capacity
-	for _, b := range r.Backends {
-		movable := min(uint64(math.Ceil(factor*b.Expected))+balancer.ImbalanceSlack, r.Hashed)
-		plain, limited = append(plain, Capacity{b.Name, b.plainCapacity()}), append(limited, Capacity{b.Name, movable + b.Pinned})
+const invalidation = "A hot key is then cached on several backends, so a purge must reach them all. " +
+	"kwise sends PURGE and BAN to every backend (the pool's broadcast setting), and any other way of invalidating must go to each cache."
+
+// slack is what the replicas together may send a backend beyond its limited share.
+func (r *Replay) slack() int { return r.Replicas * (r.ImbalanceBurst + 1) }
+
+// limitedCapacity is the most that MaxImbalance lets a backend have of some hashed requests.
+func (r *Replay) limitedCapacity(b Backend, hashed uint64) uint64 {
+	return min(uint64(r.MaxImbalance.Setting*b.Expected+1e-6)+uint64(r.slack()), hashed) + b.Pinned
+}
+
+// capacities sizes the backends without and with MaxImbalance. window is the result
+// for the busiest window alone, or nil.
+func (r *Report) capacities(window *Result) (plain, limited []Capacity) {
+	result := r.Results[r.Replay.Result]
+	for _, b := range result.Backends {
+		plain = append(plain, Capacity{Name: b.Name, Requests: b.plainCapacity()})
+		limited = append(limited, Capacity{Name: b.Name, Requests: r.Replay.limitedCapacity(b, result.Hashed)})
 	}
+	if window == nil {
+		return plain, limited
+	}
+	// The replay may hold only a part of the busiest window, which then stands for all of it.
+	perRequest := r.Timing.BusiestWindow.Rate / float64(window.requests())
+	for i, b := range window.Backends {
+		plain[i].Rate = perRequest * float64(b.plainCapacity())
+		limited[i].Rate = perRequest * float64(r.Replay.limitedCapacity(b, window.Hashed))
+	}
+	return plain, limited
+}
+
+// conclude advises MaxImbalance if the pool has it, or if it saves enough capacity
+// over all the traffic or in the busiest window.
+func (r *Report) conclude(window *Result, configured float64) *Conclusion {
+	result, replay := r.Results[r.Replay.Result], r.Replay
+	plain, limited := r.capacities(window)
+	saves := func(size func(Capacity) float64) bool {
+		return total(limited, size) < (1-worthwhile)*total(plain, size)
+	}
+	factor, before := replay.MaxImbalance.Setting, ratio(replay.Plain.PeakRatio.Mean)
+
 	c := &Conclusion{Capacities: plain}
-	before, after := ratio(replay.Plain.PeakRatio.Mean), ratio(replay.MaxImbalance.PeakRatio.Mean)
-	if configured == 0 && total(limited) > (1-worthwhile)*total(plain) {
+	if configured == 0 && !saves(Capacity.requests) && !saves(Capacity.rate) {
 		c.Advice = fmt.Sprintf("Set nothing: max_imbalance: %v would save less than %v%% of the capacity. The fullest backend serves %s times its share.",
 			factor, 100*worthwhile, before)
-		c.Sizing = fmt.Sprintf("%s, at a risk of %v.", r.describeNeeds(plain), r.Risk)
+		c.Sizing = fmt.Sprintf("%s, at a risk of %v.", result.describeNeeds(plain), result.Risk) + r.describeRates(plain, replay.Plain)
 	} else {
 		verb := "Set"
 		if configured == factor {
 			verb = "Keep"
 		}
 		c.MaxImbalance, c.Capacities = factor, limited
-		c.Advice = fmt.Sprintf("%s max_imbalance: %v. The fullest backend then serves %s times its share, against %s without it, for %s extra misses.",
-			verb, factor, after, before, percent(replay.MaxImbalance.ExtraMisses.Mean))
+		c.Advice = fmt.Sprintf("%s max_imbalance: %v. The fullest backend then serves %s times its share, against %s without it, for %s.",
+			verb, factor, ratio(replay.MaxImbalance.PeakRatio.Mean), before, replay.describeCost())
 		c.Sizing = fmt.Sprintf("%s, whatever the keys. Plain hashing needs %s times as much in all, at a risk of %v.",
-			r.describeNeeds(limited), ratio(total(plain)/total(limited)), r.Risk)
+			result.describeNeeds(limited), ratio(total(plain, Capacity.requests)/total(limited, Capacity.requests)), result.Risk) +
+			r.describeRates(limited, replay.MaxImbalance)
+		c.Guarantee, c.Invalidation = replay.describeGuarantee(), invalidation
 	}
-	if slices.ContainsFunc(r.Backends, func(b Backend) bool { return float64(b.Pinned) > worthwhile*b.Expected }) {
+	if slices.ContainsFunc(result.Backends, func(b Backend) bool { return float64(b.Pinned) > worthwhile*b.Expected }) {
 		c.Advice += " Pinned requests are part of that, and no setting moves them."
 	}
 	return c
 }
 
-func total(capacities []Capacity) (requests float64) {
+func (c Capacity) requests() float64 { return float64(c.Requests) }
+func (c Capacity) rate() float64     { return c.Rate }
+
+func total(capacities []Capacity, size func(Capacity) float64) (sum float64) {
 	for _, c := range capacities {
-		requests += float64(c.Requests)
+		sum += size(c)
+	}
+	return sum
+}
+
+func (r Result) requests() uint64 {
+	requests := r.Hashed
+	for _, b := range r.Backends {
+		requests += b.Pinned
 	}
 	return requests
 }
 
-// describeNeeds names the capacity of all the backends, or of the two extremes.
+func (r *Replay) describeCost() string {
+	if r.CacheKeys == 0 {
+		return percent(r.MaxImbalance.ExtraMisses.Mean) + " extra misses"
+	}
+	return fmt.Sprintf("%s misses in place of %s", percent(r.MaxImbalance.Misses.Mean), percent(r.Plain.Misses.Mean))
+}
+
+func (r *Replay) describeGuarantee() string {
+	s := fmt.Sprintf("Over every interval, a replica sends a backend at most %v times its share, plus %d requests (imbalance_burst and 1).",
+		r.MaxImbalance.Setting, r.ImbalanceBurst+1)
+	if r.Replicas > 1 {
+		s += fmt.Sprintf(" The bursts of %d replicas add up to %s requests.", r.Replicas, commas(r.slack()))
+	}
+	return s
+}
+
 func (r Result) describeNeeds(capacities []Capacity) string {
-	requests, least, most := r.Hashed, capacities[0], capacities[0]
-	for i, c := range capacities {
-		requests += r.Backends[i].Pinned
-		if c.Requests < least.Requests {
-			least = c
-		} else if c.Requests > most.Requests {
-			most = c
-		}
+	return describeSizes(capacities, Capacity.requests, whole) + " of the " + plural(r.requests(), "request")
+}
+
+// describeRates returns further sentences, or nothing without a Timing.
+func (r *Report) describeRates(capacities []Capacity, replayed Policy) string {
+	if r.Timing == nil {
+		return ""
 	}
-	if least.Requests == most.Requests {
-		return fmt.Sprintf("Each backend needs room for %s of the %s", commas(most.Requests), plural(requests, "request"))
+	busiest := r.Timing.BusiestWindow
+	s := fmt.Sprintf(" The busiest %s has %s. %s a second. In the replay, the fullest backend reached %s a second over %s",
+		length(busiest.Seconds), busiest.describeRate(), describeSizes(capacities, Capacity.rate, perSecond),
+		perSecond(replayed.WindowRate.Mean), length(busiest.Seconds))
+	if replayed.SecondRate != nil && busiest.Seconds > 1 {
+		s += fmt.Sprintf(", and %s in one second", whole(replayed.SecondRate.Mean))
 	}
-	return fmt.Sprintf("The backends need room for from %s (%s) to %s (%s) of the %s",
-		commas(least.Requests), text.Printable(least.Name), commas(most.Requests), text.Printable(most.Name), plural(requests, "request"))
+	return s + "."
+}
+
+// describeSizes names the capacity of all the backends, or of the two extremes.
+func describeSizes(capacities []Capacity, size func(Capacity) float64, write func(float64) string) string {
+	bySize := func(a, b Capacity) int { return cmp.Compare(size(a), size(b)) }
+	least, most := slices.MinFunc(capacities, bySize), slices.MaxFunc(capacities, bySize)
+	if write(size(least)) == write(size(most)) {
+		return "Each backend needs room for " + write(size(most))
+	}
+	return fmt.Sprintf("The backends need room for from %s (%s) to %s (%s)",
+		write(size(least)), text.Printable(least.Name), write(size(most)), text.Printable(most.Name))
 }

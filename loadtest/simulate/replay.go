@@ -4,19 +4,24 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"kwise/balancer"
 )
 
-// MaxClients is the most requests in flight in a replay.
-const MaxClients = 100_000
+// The limits of a replay.
+const (
+	MaxClients   = 100_000 // requests in flight
+	MaxReplicas  = 256
+	MaxCacheKeys = 1_000_000_000
+	MaxLatency   = time.Hour
+	MaxWindow    = 24 * time.Hour
+)
 
 const (
 	defaultClients    = 32
+	defaultLatency    = 50 * time.Millisecond
 	defaultImbalance  = 1.05
 	defaultLoadFactor = 1.25
 	defaultCandidates = 256
@@ -27,13 +32,21 @@ const (
 	maxReplaySeeds = 10
 )
 
-// Replay is what the traffic, sent in its order through a real pool, did under
+// Replay is what the traffic, sent in its order through real pools, did under
 // each way of evening out the load.
 type Replay struct {
 	Result   int    `json:"result"`   // the index of the pool that was replayed
-	Requests uint64 `json:"requests"` // the first of the traffic, at most 2,000,000
-	Clients  int    `json:"clients"`
+	Requests uint64 `json:"requests"` // at most 2,000,000
 	Seeds    int    `json:"seeds"`
+
+	// Clients is the most requests in flight. Latency is the seconds that each
+	// took, or 0 if that many were always in flight.
+	Clients int     `json:"clients"`
+	Latency float64 `json:"latency"`
+
+	Replicas       int `json:"replicas"`
+	CacheKeys      int `json:"cache_keys"` // of each backend; 0 is no limit
+	ImbalanceBurst int `json:"imbalance_burst"`
 
 	Plain         Policy `json:"plain"`
 	Reseed        Policy `json:"reseed"` // a searched one, halfway through
@@ -43,8 +56,10 @@ type Replay struct {
 
 // Policy is the outcome of one setting, across the seeds of a Replay.
 type Policy struct {
-	// Setting is the factor, or the reseed's number of candidates.
-	Setting float64 `json:"setting,omitempty"`
+	// Setting is the factor, or the reseed's number of candidates. WithLoadFactor
+	// is the MaxLoadFactor of a pool that has both limits.
+	Setting        float64 `json:"setting,omitempty"`
+	WithLoadFactor float64 `json:"with_load_factor,omitempty"`
 
 	// PeakRatio is the highest of the backends' served loads over their shares,
 	// pinned requests included. After a reseed it counts from there.
@@ -53,6 +68,20 @@ type Policy struct {
 	// ExtraMisses is the share of requests that were their key's first on a
 	// further backend: what the backends' caches would miss because keys moved.
 	ExtraMisses Spread `json:"extra_misses"`
+
+	// Misses is the share of requests whose key was not in their backend's cache.
+	Misses Spread `json:"misses"`
+
+	// These are nil without a Timing. WindowRatio is the PeakRatio of the busiest
+	// window. WindowRate and SecondRate are the most requests a second that any
+	// backend was sent over any window, and in any second if the times tell that.
+	WindowRatio *Spread `json:"window_ratio,omitempty"`
+	WindowRate  *Spread `json:"window_rate,omitempty"`
+	SecondRate  *Spread `json:"second_rate,omitempty"`
+}
+
+func (r *Replay) policies() [4]*Policy {
+	return [...]*Policy{&r.Plain, &r.Reseed, &r.MaxLoadFactor, &r.MaxImbalance}
 }
 
 // replayed returns the pool that the replay and the conclusion are about.
@@ -69,132 +98,73 @@ func (o Options) policies() [4]balancer.Options {
 	plain := balancer.Options{
 		Name: own.Name, Secret: make([]byte, 16), Backends: own.Backends, Pins: own.Pins,
 		Family: own.Family, Independence: own.Independence, Placement: own.Placement,
-		Now: func() time.Time { return replayTime },
+		Every: own.Every, Cron: own.Cron, Rollover: own.Rollover,
+		Window: MaxWindow, History: 1, // windows steer nothing, and closing one takes time
 	}
 	reseed, capped, limited := plain, plain, plain
-	if reseed.Candidates = own.Candidates; own.Candidates <= 1 {
+	reseed.Candidates, reseed.Rollover = own.Candidates, 0
+	if own.Candidates <= 1 {
 		reseed.Candidates = defaultCandidates
 	}
 	capped.MaxLoadFactor = cmp.Or(o.MaxLoadFactor, own.MaxLoadFactor, defaultLoadFactor)
 	limited.MaxImbalance = cmp.Or(o.MaxImbalance, own.MaxImbalance, defaultImbalance)
+	limited.ImbalanceBurst = cmp.Or(o.ImbalanceBurst, own.ImbalanceBurst, balancer.ImbalanceSlack)
+	if own.MaxImbalance != 0 && own.MaxLoadFactor != 0 {
+		limited.MaxLoadFactor = capped.MaxLoadFactor
+	}
 	return [...]balancer.Options{plain, reseed, capped, limited}
 }
 
-// replayTime stands still, so that all the traffic is one window.
+// replayTime is the time of every request that has none.
 var replayTime = time.Unix(0, 0)
 
 // runReplay returns nil if ctx ends first. The options are valid.
-func runReplay(ctx context.Context, traffic *Traffic, o Options) *Replay {
+func runReplay(ctx context.Context, traffic *Traffic, s *schedule, o Options) *Replay {
 	policies := o.policies()
-	work := len(traffic.order) + 4*len(policies[0].Pins) + 32*len(policies[0].Backends)
+	reseed, capped, limited := policies[1], policies[2], policies[3]
 	r := &Replay{
-		Result: o.replayed(), Requests: uint64(len(traffic.order)), Clients: cmp.Or(o.Clients, defaultClients),
-		Seeds:  min(max(replayBudget/work, 1), maxReplaySeeds),
-		Reseed: Policy{Setting: float64(policies[1].Candidates)}, MaxLoadFactor: Policy{Setting: policies[2].MaxLoadFactor},
-		MaxImbalance: Policy{Setting: policies[3].MaxImbalance},
+		Result: o.replayed(), Requests: uint64(len(s.order)), Clients: cmp.Or(o.Clients, defaultClients),
+		Replicas: cmp.Or(o.Replicas, 1), CacheKeys: o.CacheKeys, ImbalanceBurst: limited.ImbalanceBurst,
+		Reseed: Policy{Setting: float64(reseed.Candidates)}, MaxLoadFactor: Policy{Setting: capped.MaxLoadFactor},
+		MaxImbalance: Policy{Setting: limited.MaxImbalance, WithLoadFactor: limited.MaxLoadFactor},
 	}
+	if s.timing != nil && o.Clients == 0 {
+		latency := cmp.Or(o.Latency, defaultLatency)
+		r.Latency, r.Clients = latency.Seconds(), min(s.inFlight(latency), MaxClients)
+	}
+	work := len(s.order) + r.Replicas*(4*len(limited.Pins)+32*len(limited.Backends))
+	r.Seeds = min(max(replayBudget/work, 1), maxReplaySeeds)
+
 	outcomes := make([]outcome, len(policies)*r.Seeds)
-	finished := forEachSeed(len(outcomes), func(i int) (ok bool) {
+	finished := forEachSeed(len(outcomes), func(i int) bool {
 		options, secret := policies[i/r.Seeds], sha256.Sum256(fmt.Appendf(nil, "kwise replay %d %d", o.Seed, i%r.Seeds))
 		options.Secret = secret[:]
-		outcomes[i], ok = traffic.replay(ctx, options, r.Clients)
-		return ok
+		p := r.send(ctx, traffic, s, options)
+		if p != nil {
+			outcomes[i] = p.measure(len(traffic.keys), r.CacheKeys)
+		}
+		return p != nil
 	})
 	if finished < len(outcomes) {
 		return nil
 	}
-	for i, policy := range []*Policy{&r.Plain, &r.Reseed, &r.MaxLoadFactor, &r.MaxImbalance} {
-		its := outcomes[i*r.Seeds:][:r.Seeds]
-		policy.PeakRatio = sampleOf(its, func(o outcome) float64 { return o.peakRatio }).spread()
-		policy.ExtraMisses = sampleOf(its, func(o outcome) float64 { return o.extraMisses }).spread()
+	for i, policy := range r.policies() {
+		policy.sumUp(outcomes[i*r.Seeds:][:r.Seeds], s.timing)
 	}
 	return r
 }
 
-// outcome is what one replay did.
-type outcome struct{ peakRatio, extraMisses float64 }
-
-// replay sends the requests through a new pool. Each client takes the next request
-// when it ends its last, and all requests take equally long.
-func (t *Traffic) replay(ctx context.Context, o balancer.Options, clients int) (result outcome, finished bool) {
-	pool, err := balancer.New(o)
-	if err != nil {
-		return result, false
+func (p *Policy) sumUp(outcomes []outcome, t *Timing) {
+	spread := func(figure func(outcome) float64) Spread { return sampleOf(outcomes, figure).spread() }
+	p.PeakRatio = spread(func(o outcome) float64 { return o.peakRatio })
+	p.ExtraMisses = spread(func(o outcome) float64 { return o.extraMisses })
+	p.Misses = spread(func(o outcome) float64 { return o.misses })
+	if t == nil {
+		return
 	}
-	picks, visits := make([]balancer.Pick, clients), newVisits(len(t.keys))
-	random, keyless := rand.NewChaCha8([32]byte(o.Secret)), make([]byte, 8)
-	for i, number := range t.order {
-		if i%pollEvery == 0 && ctx.Err() != nil {
-			return result, false
-		}
-		if i == len(t.order)/2 && o.Candidates > 1 {
-			pool.Reseed()
-		}
-		key, pick := keyless, &picks[i%clients]
-		if number == noKey {
-			binary.LittleEndian.PutUint64(key, random.Uint64()) // as in eachKeyless
-		} else {
-			key = t.keys[number].key
-		}
-		pool.Pick(pick, key, replayTime)
-		if m, _ := pick.Next(); number != noKey {
-			visits.add(number, m)
-		}
+	p.WindowRatio = new(spread(func(o outcome) float64 { return o.windowRatio }))
+	p.WindowRate = new(spread(func(o outcome) float64 { return o.windowRate }))
+	if t.BusiestSecond != nil {
+		p.SecondRate = new(spread(func(o outcome) float64 { return o.secondRate }))
 	}
-
-	w := pool.Report().Current
-	for _, b := range w.Backends {
-		if b.Share > 0 { // a backup has none
-			result.peakRatio = max(result.peakRatio, float64(b.Served)/(b.Share*float64(w.Requests+w.Pinned)))
-		}
-	}
-	result.extraMisses = float64(len(visits.further)) / float64(len(t.order))
-	return result, true
-}
-
-// visits records which backends each key has been to.
-type visits struct {
-	first   []*balancer.Member // by key
-	further map[visit]struct{}
-}
-
-type visit struct {
-	key     uint32
-	backend *balancer.Member
-}
-
-func newVisits(keys int) visits {
-	return visits{first: make([]*balancer.Member, keys), further: map[visit]struct{}{}}
-}
-
-func (v visits) add(key uint32, backend *balancer.Member) {
-	switch v.first[key] {
-	case nil:
-		v.first[key] = backend
-	case backend:
-	default:
-		v.further[visit{key, backend}] = struct{}{}
-	}
-}
-
-func (r *Replay) table() table {
-	t := table{
-		Title: "Served load, with the traffic replayed in order", Labels: 1,
-		Header: []string{"setting", "peak ratio", "at worst", "extra misses"},
-		Caption: []string{
-			fmt.Sprintf("%s, with %s in flight, averaged over %s.", plural(r.Requests, "request"), commas(r.Clients), plural(uint64(r.Seeds), "seed")),
-			"Peak ratio is the fullest backend's load over its share. The reseed comes halfway, and its ratio counts from there.",
-			"An extra miss is a key's first request on a further backend, and is shown as a share of all requests.",
-		},
-	}
-	row := func(name string, p Policy) []string {
-		return []string{name, ratio(p.PeakRatio.Mean), ratio(p.PeakRatio.Max), percent(p.ExtraMisses.Mean)}
-	}
-	t.Rows = [][]string{
-		row("plain hashing", r.Plain),
-		row(fmt.Sprintf("a reseed, %v candidates", r.Reseed.Setting), r.Reseed),
-		row(fmt.Sprint("max_load_factor: ", r.MaxLoadFactor.Setting), r.MaxLoadFactor),
-		row(fmt.Sprint("max_imbalance: ", r.MaxImbalance.Setting), r.MaxImbalance),
-	}
-	return t
 }

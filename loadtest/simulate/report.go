@@ -22,6 +22,9 @@ type Report struct {
 	// Trace says how a file was read. It is for the caller to set.
 	Trace *keys.Summary `json:"trace,omitempty"`
 
+	// Timing is nil if the traffic has no usable times, and no rate was given.
+	Timing *Timing `json:"timing,omitempty"`
+
 	Seed           uint64 `json:"seed"`
 	Seeds          int    `json:"seeds"` // below SeedsRequested if the run was stopped
 	SeedsRequested int    `json:"seeds_requested"`

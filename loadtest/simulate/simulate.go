@@ -1,10 +1,10 @@
-// Package simulate predicts the balance of a pool: it routes one window of
+// Package simulate predicts the balance of a pool: it routes some
 // traffic under many seeds, with the routing of package balancer and the bounds
 // of package stats, and reports what the seeds did. It uses no network.
 //
-// Those seeds give homes. The package also replays the traffic in its order through
-// a real pool, under each setting that evens out served load, and concludes what to
-// set. Health, sessions and rollovers play no part.
+// Those seeds give homes. The package also replays the traffic at its own times through
+// a real pool for each replica, under each setting that evens out served load, and
+// concludes what to set. Health and sessions play no part.
 package simulate
 
 import (
@@ -16,6 +16,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"kwise/balancer"
 )
@@ -38,11 +39,28 @@ type Options struct {
 	// equal reports, on any number of CPUs.
 	Seed uint64
 
-	// MaxImbalance and MaxLoadFactor are the values to replay. The defaults are the
-	// pool's own, or else 1.05 and 1.25. Clients is the number of requests in
-	// flight then, at most MaxClients; default 32.
+	// MaxImbalance, MaxLoadFactor and ImbalanceBurst are the values to replay. The
+	// defaults are the pool's own, or else 1.05, 1.25 and the balancer's.
 	MaxImbalance, MaxLoadFactor float64
-	Clients                     int
+	ImbalanceBurst              int
+
+	// Rate makes the requests arrive at random, so many a second, in place of any
+	// times that they have. Window is the length of the busiest window, which is
+	// rounded up to whole seconds. The default is the pool's own, or else 1m.
+	Rate   float64
+	Window time.Duration
+
+	// Latency is how long each request takes, if requests have times; default 50ms.
+	// Otherwise, or if Clients is set, that many are always in flight; default 32.
+	Latency time.Duration
+	Clients int
+
+	// Replicas each get a random part of the requests, and keep their own limits; default 1.
+	Replicas int
+
+	// CacheKeys is how many keys each backend's cache holds. When it is full, it
+	// drops the least recently used. The default is no limit.
+	CacheKeys int
 
 	// Source names the traffic in the report.
 	Source string
@@ -78,6 +96,16 @@ func (o Options) mappings() ([]*balancer.Mapping, error) {
 		return nil, fmt.Errorf("a comparison takes two pools, not %d", len(o.Pools))
 	case o.Clients < 0 || o.Clients > MaxClients:
 		return nil, fmt.Errorf("the number of clients must be from 1 to %s, not %d", commas(MaxClients), o.Clients)
+	case o.Replicas < 0 || o.Replicas > MaxReplicas:
+		return nil, fmt.Errorf("the number of replicas must be from 1 to %d, not %d", MaxReplicas, o.Replicas)
+	case o.CacheKeys < 0 || o.CacheKeys > MaxCacheKeys:
+		return nil, fmt.Errorf("a cache must hold from 1 to %s keys, not %d", commas(MaxCacheKeys), o.CacheKeys)
+	case o.Rate != 0 && !(o.Rate >= MinRate && o.Rate <= MaxRate):
+		return nil, fmt.Errorf("the rate must be from %v to %s a second, not %v", MinRate, commas(MaxRate), o.Rate)
+	case o.Window < 0 || o.Window > MaxWindow:
+		return nil, fmt.Errorf("the window must be above 0 and at most 24h, not %v", o.Window)
+	case o.Latency < 0 || o.Latency > MaxLatency:
+		return nil, fmt.Errorf("the latency must be above 0 and at most 1h, not %v", o.Latency)
 	}
 	mappings := make([]*balancer.Mapping, len(o.Pools))
 	for i, pool := range o.Pools {
@@ -120,7 +148,17 @@ func Run(ctx context.Context, traffic *Traffic, o Options) (*Report, error) {
 		steps = append(steps, change.try)
 	}
 
-	replay := runReplay(ctx, traffic, o)
+	arrivals := traffic.schedule(o)
+	var busiest *experiment
+	if arrivals.timing != nil {
+		window := traffic.part(arrivals.order[arrivals.from:arrivals.to])
+		if busiest, err = newExperiment(ctx, window, mappings[o.replayed()], o); err != nil {
+			return nil, err
+		}
+		steps = append(steps, busiest.try)
+	}
+
+	replay := runReplay(ctx, traffic, arrivals, o)
 	seeds := forEachSeed(o.Seeds, func(draw int) bool {
 		for _, step := range steps {
 			if ctx.Err() != nil || !step(ctx, draw) {
@@ -139,7 +177,7 @@ func Run(ctx context.Context, traffic *Traffic, o Options) (*Report, error) {
 	r := &Report{
 		FormatVersion: formatVersion, Source: o.Source,
 		Requests: traffic.requests, Keyless: traffic.keyless, DistinctKeys: uint64(len(traffic.keys)),
-		Seed: o.Seed, Seeds: seeds, SeedsRequested: o.Seeds,
+		Seed: o.Seed, Seeds: seeds, SeedsRequested: o.Seeds, Timing: arrivals.timing, Replay: replay,
 	}
 	for i, e := range experiments {
 		r.Results = append(r.Results, e.result(o.Pools[i], seeds))
@@ -147,8 +185,13 @@ func Run(ctx context.Context, traffic *Traffic, o Options) (*Report, error) {
 	if change != nil {
 		r.Move = change.result(seeds, reseedCauses(o.Pools[0].Options, o.Pools[1].Options))
 	}
-	r.Replay, r.Conclusion = replay, conclude(r.Results[replay.Result], replay, o.Pools[replay.Result].Options.MaxImbalance)
-	r.Notes = notes(r, o.Pools)
+	pool := o.Pools[replay.Result]
+	var window *Result
+	if busiest != nil {
+		window = new(busiest.result(pool, seeds))
+	}
+	r.Conclusion = r.conclude(window, pool.Options.MaxImbalance)
+	r.Notes = append(notes(r, o.Pools), arrivals.notes...)
 	return r, nil
 }
 
@@ -196,6 +239,9 @@ func notes(r *Report, pools []Pool) []string {
 		}
 		if pool.Options.MaxLoadFactor != 0 || pool.Options.MaxImbalance != 0 {
 			add("max_load_factor and max_imbalance are only replayed: the other tables count loads before any request is diverted.")
+		}
+		if (pool.Options.Every != 0 || pool.Options.Cron != "") && r.Timing == nil {
+			add("The schedule of reseeds is not replayed, since the requests have no times.")
 		}
 		if pool.Options.Sticky {
 			add("sticky is not simulated: every request is placed by its key, as a session's first is.")

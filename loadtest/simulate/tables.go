@@ -36,6 +36,9 @@ func (r *Report) facts() []fact {
 	if r.Trace != nil {
 		facts = append(facts, fact{"Read as", text.Printable(r.Trace.Reading())})
 	}
+	if r.Timing != nil {
+		facts = append(facts, r.Timing.facts()...)
+	}
 	for i, result := range r.Results {
 		pool := fact{"Pool", result.describePool()}
 		if r.Move != nil {
@@ -90,6 +93,9 @@ func (r *Report) leadTables() (tables []table) {
 	}
 	if r.Replay != nil {
 		tables = append(tables, r.Replay.table())
+	}
+	if r.Replay != nil && r.Timing != nil {
+		tables = append(tables, r.Replay.rateTable(r.Timing))
 	}
 	return tables
 }

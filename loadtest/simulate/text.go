@@ -14,6 +14,9 @@ func (r *Report) WriteText(w io.Writer) error {
 	var b strings.Builder
 	if c := r.Conclusion; c != nil {
 		fmt.Fprintf(&b, "%s\n\n", strings.ReplaceAll(c.Advice+" "+c.Sizing, ". ", ".\n"))
+		if c.MaxImbalance != 0 {
+			fmt.Fprintf(&b, "%s\n\n", strings.ReplaceAll(c.Guarantee+" "+c.Invalidation, ". ", ".\n"))
+		}
 	}
 	for _, f := range r.facts() {
 		fmt.Fprintf(&b, "%-8s %s\n", f.Name, f.Value)

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
+	"time"
 
 	"kwise/loadtest/keys"
 )
@@ -26,14 +28,27 @@ const noKey = math.MaxUint32
 // pollEvery is how many keys pass between looks at a context.
 const pollEvery = 1024
 
-// Traffic is one window of requests, reduced to how often each key came. Order
-// does not affect a key's home, so a seed costs one hash for each distinct key.
-// The order of the first two million requests is kept for the replay.
+// Traffic is requests, reduced to how often each key came and how many came in each
+// second. Order does not affect a key's home, so a seed costs one hash for each
+// distinct key. Two million requests are kept in order for the replay: those around
+// the busiest minute, or without times the first.
 type Traffic struct {
 	keys              []keyCount
-	order             []uint32 // into keys
+	order             []arrival
+	timeline          timeline
 	requests, keyless uint64
 }
+
+// arrival is one request.
+type arrival struct {
+	at  int64  // in Unix nanoseconds, or noTime
+	key uint32 // into a Traffic's keys, or noKey
+}
+
+func (a arrival) second() int64 { return a.at / second }
+
+// timedSource is a source that knows when each request came, as a keys.Trace does.
+type timedSource interface{ Time() (time.Time, error) }
 
 type keyCount struct {
 	key   []byte
@@ -43,12 +58,16 @@ type keyCount struct {
 // Count reads src to its end, or to limit requests if that comes first. A limit
 // of 0 asks for all of src, and fails beyond [MaxRequests]. It also fails beyond
 // five million distinct keys, or 256 MiB of their text. progress, if not nil, is
-// told now and then how many requests have been read.
+// told now and then how many requests have been read. If src has the method
+// Time of a [keys.Trace], the requests keep their times.
 func Count(ctx context.Context, src keys.Source, limit uint64, progress func(requests uint64)) (*Traffic, error) {
 	if limit > MaxRequests {
 		return nil, fmt.Errorf("at most %s requests can be simulated, not %s", commas(MaxRequests), commas(limit))
 	}
 	c := counter{index: map[string]int{}, maxRequests: MaxRequests, maxKeys: maxKeys, maxBytes: maxKeyBytes}
+	var times timeline
+	timed, _ := src.(timedSource)
+	replayed := stretch{size: maxOrdered}
 	for limit == 0 || c.requests < limit {
 		if c.requests%pollEvery == 0 {
 			if ctx.Err() != nil {
@@ -65,20 +84,60 @@ func Count(ctx context.Context, src keys.Source, limit uint64, progress func(req
 		if err != nil {
 			return nil, err
 		}
-		if err := c.add(key); err != nil {
+		number, err := c.add(key)
+		if err != nil {
 			return nil, fmt.Errorf("%w: simulate its first %s requests or fewer", err, commas(c.requests))
 		}
+		at, record := int64(noTime), false
+		if timed != nil {
+			at, record = times.add(timed.Time())
+		}
+		replayed.add(arrival{at, number}, record)
 	}
 	if c.requests == 0 {
 		return nil, errors.New("the traffic has no requests")
 	}
-	return c.traffic(), nil
+	t := c.traffic(replayed.finish())
+	t.timeline = times
+	if times.unusable() == "" {
+		t.order = times.arrange(t.order)
+	}
+	return t, nil
+}
+
+// stretch keeps size requests in a row: the first, or else those that end shortly
+// after the last one that was wanted.
+type stretch struct {
+	size, seen   int
+	latest, kept []arrival // latest is a ring
+	wanted       bool      // a request since kept was taken
+}
+
+func (s *stretch) add(a arrival, wanted bool) {
+	if s.seen < s.size {
+		s.latest = append(s.latest, a)
+	} else {
+		s.latest[s.seen%s.size] = a
+	}
+	s.seen++
+	s.wanted = s.wanted || wanted
+	if s.seen >= s.size && s.seen%(s.size/4) == 0 {
+		s.finish()
+	}
+}
+
+// finish brings the kept requests up to date, and returns them.
+func (s *stretch) finish() []arrival {
+	if s.wanted || s.kept == nil {
+		oldest := s.seen % len(s.latest)
+		s.kept, s.wanted = slices.Concat(s.latest[oldest:], s.latest[:oldest]), false
+	}
+	return s.kept
 }
 
 type counter struct {
 	index             map[string]int // into counts
 	counts            []uint64
-	order             []uint32 // into counts
 	requests, keyless uint64
 	bytes             int
 
@@ -86,38 +145,36 @@ type counter struct {
 	maxKeys, maxBytes int
 }
 
-func (c *counter) add(key []byte) error {
+// add returns the key's place in counts, or noKey.
+func (c *counter) add(key []byte) (uint32, error) {
 	i, seen := c.index[string(key)]
 	switch {
 	case c.requests == c.maxRequests:
-		return fmt.Errorf("the traffic has more than %s requests", commas(c.maxRequests))
+		return 0, fmt.Errorf("the traffic has more than %s requests", commas(c.maxRequests))
 	case len(key) == 0:
 		c.keyless++
 	case seen:
 		c.counts[i]++
 	case len(c.counts) == c.maxKeys:
-		return fmt.Errorf("the traffic has more than %s distinct keys", commas(c.maxKeys))
+		return 0, fmt.Errorf("the traffic has more than %s distinct keys", commas(c.maxKeys))
 	case c.bytes+len(key) > c.maxBytes:
-		return fmt.Errorf("the traffic's distinct keys take more than %d MiB", c.maxBytes>>20)
+		return 0, fmt.Errorf("the traffic's distinct keys take more than %d MiB", c.maxBytes>>20)
 	default:
 		i = len(c.counts)
 		c.index[string(key)] = i
 		c.counts = append(c.counts, 1)
 		c.bytes += len(key)
 	}
-	if c.requests++; c.requests <= maxOrdered {
-		number := uint32(noKey)
-		if len(key) > 0 {
-			number = uint32(i)
-		}
-		c.order = append(c.order, number)
+	c.requests++
+	if len(key) == 0 {
+		return noKey, nil
 	}
-	return nil
+	return uint32(i), nil
 }
 
 // traffic packs the keys side by side, in the order in which every seed reads them.
-func (c *counter) traffic() *Traffic {
-	t := &Traffic{keys: make([]keyCount, 0, len(c.counts)), order: c.order, requests: c.requests, keyless: c.keyless}
+func (c *counter) traffic(order []arrival) *Traffic {
+	t := &Traffic{keys: make([]keyCount, 0, len(c.counts)), order: order, requests: c.requests, keyless: c.keyless}
 	packed := make([]byte, 0, c.bytes)
 	places := make([]uint32, len(c.counts))
 	for key, i := range c.index {
@@ -125,12 +182,29 @@ func (c *counter) traffic() *Traffic {
 		packed = append(packed, key...)
 		t.keys = append(t.keys, keyCount{packed[len(packed)-len(key):], c.counts[i]})
 	}
-	for i, number := range t.order {
-		if number != noKey {
-			t.order[i] = places[number]
+	for i, a := range order {
+		if a.key != noKey {
+			order[i].key = places[a.key]
 		}
 	}
 	return t
+}
+
+// part returns the counts of some of the requests.
+func (t *Traffic) part(order []arrival) *Traffic {
+	part, places := &Traffic{requests: uint64(len(order))}, map[uint32]int{}
+	for _, a := range order {
+		if a.key == noKey {
+			part.keyless++
+			continue
+		}
+		if _, seen := places[a.key]; !seen {
+			places[a.key] = len(part.keys)
+			part.keys = append(part.keys, keyCount{key: t.keys[a.key].key})
+		}
+		part.keys[places[a.key]].count++
+	}
+	return part
 }
 
 // each visits the distinct keys, and reports whether it finished before ctx ended.

@@ -45,7 +45,7 @@ func TestCounter_RefusesOnlyPastEachLimit(t *testing.T) {
 	} {
 		c := counter{index: map[string]int{}, maxRequests: 4, maxKeys: 2, maxBytes: 8}
 		for i, key := range keys {
-			err := c.add([]byte(key))
+			_, err := c.add([]byte(key))
 			if last := i == len(keys)-1; last != (err != nil) || last && !strings.Contains(err.Error(), want) {
 				t.Errorf("key %d of %q: got %v, want %q at the last", i, keys, err, want)
 			}
