@@ -30,11 +30,16 @@ import (
 type settings struct {
 	cases, proxies    []string
 	binaries          []string // of kwise; empty to build the checkout
-	traces            []string // for the balance case
 	rounds            int
 	duration, warmUp  time.Duration
 	distinctKeys      int64
 	proxyCPU, loadCPU int
+
+	// For the balance case.
+	traces     []string
+	rate       int
+	replyDelay time.Duration
+	cacheShare float64
 }
 
 func main() {
@@ -75,6 +80,9 @@ func parseFlags(args []string, out io.Writer) (s settings, err error) {
 	proxies := flags.String("proxies", strings.Join(allProxies, ","), "who races")
 	binaries := flags.String("kwise", "", "prebuilt kwise `binaries`, separated by commas, which all race (default: build the checkout)")
 	traces := flags.String("traces", "", "the balance case replays these `files`, separated by commas (default: Zipf keys)")
+	flags.IntVar(&s.rate, "rate", 1000, "requests a second that each proxy gets in the balance case, 10 to 10000")
+	flags.DurationVar(&s.replyDelay, "reply-delay", 20*time.Millisecond, "how long the backends take to answer in the balance case, up to 100ms")
+	flags.Float64Var(&s.cacheShare, "cache", 0.5, "`share` of a trace's distinct keys that the backends' LRU caches hold together in the balance case")
 	flags.IntVar(&s.rounds, "rounds", 5, "runs of each proxy in each case, 1 to 100")
 	flags.DurationVar(&s.duration, "duration", 5*time.Second, "length of a run, in whole seconds up to 10m")
 	flags.DurationVar(&s.warmUp, "warm-up", time.Second, "unmeasured load before each run, in whole seconds up to 10m")
@@ -106,6 +114,12 @@ func parseFlags(args []string, out io.Writer) (s settings, err error) {
 		err = errors.New("-duration and -warm-up must be whole seconds up to 10m, as wrk counts in seconds")
 	case s.distinctKeys < 10 || s.distinctKeys > 1e9:
 		err = errors.New("-distinct-keys must be from 10 to 1000000000")
+	case s.rate < 10 || s.rate > 10_000:
+		err = errors.New("-rate must be from 10 to 10000")
+	case s.replyDelay < 0 || s.replyDelay > 100*time.Millisecond:
+		err = errors.New("-reply-delay must be from 0 to 100ms")
+	case !(s.cacheShare > 0 && s.cacheShare <= 4096):
+		err = errors.New("-cache must be above 0 and at most 4096")
 	case s.proxyCPU == s.loadCPU || !slices.Contains(cpus, s.proxyCPU) || !slices.Contains(cpus, s.loadCPU):
 		err = fmt.Errorf("-proxy-cpu and -load-cpu must be two different cores out of %v", cpus)
 	}

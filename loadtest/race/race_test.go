@@ -72,13 +72,19 @@ func TestInterleaveRotatesAndReportsFailures(t *testing.T) {
 	}
 }
 
-func TestVisitsCountEachFurtherBackendOfAKeyOnce(t *testing.T) {
-	v := newVisits(4)
-	for i, key := range []string{"a", "a", "b", "", "a", "a", "b", "", "c", "a"} {
-		v.add(key, i%4)
+func TestVisitsGiveBalanceAndMisses(t *testing.T) {
+	v := &visits{backends: 2}
+	for i, key := range []string{"a", "b", "a", "b", "", "c", "a", "a", "c", "b"} {
+		v.add(key, int("0101000000"[i]-'0'))
 	}
-	if v.peak() != 1.5 || v.extraMisses() != 1./8 {
-		t.Errorf("max/mean %v and extra misses %v, want 3/2 and 1/8", v.peak(), v.extraMisses())
+	// Of seconds with 4 requests, the first is even, the next is all on one backend, and the last is not whole.
+	want := figures{peak: 14. / 9, worstSecond: 2, misses: 6. / 9, extraMisses: 1. / 9}
+	// With room for one key, only the second a and b and the a after an a are hits
+	if got := v.figures(4, 1); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+	if got := v.figures(4, 3).misses; got != 4./9 {
+		t.Errorf("with room for every key, %v of requests miss, want 4/9", got)
 	}
 }
 
@@ -87,6 +93,8 @@ func TestParseFlagsRefuses(t *testing.T) {
 		"-cases huge":              `unknown case "huge"`,
 		"-proxies envoy":           `unknown proxy "envoy"`,
 		"-duration 1500ms":         "whole seconds",
+		"-rate 0":                  "-rate",
+		"-cache NaN":               "-cache",
 		"-rounds 0":                "-rounds",
 		"-proxy-cpu 0 -load-cpu 0": "two different cores",
 	} {

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"embed"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -35,7 +36,6 @@ type serverConfig struct {
 	PEM                string
 	Small              string // the body of a small reply
 	Setting            string // a further line for the pool
-	OneWindow          bool   // kwise counts the whole run as one
 }
 
 // server is a running proxy, or the process that plays all the backends.
@@ -108,7 +108,7 @@ func (t *track) start(ctx context.Context, c contender, cpu int, config serverCo
 	if err != nil {
 		return nil, err
 	}
-	log, err := os.Create(filepath.Join(t.dir, c.kind+".log"))
+	log, err := os.Create(file + ".log")
 	if err != nil {
 		return nil, err
 	}
@@ -200,14 +200,18 @@ func (t *track) accepted(backends *server) (n int64, err error) {
 	return n, nil
 }
 
-// render fills a template into the scratch folder, and returns the file's path.
+// render fills a template into a new file in the scratch folder, and returns its path.
 func (t *track) render(name string, data any) (string, error) {
 	var text bytes.Buffer
 	if err := templates.ExecuteTemplate(&text, name, data); err != nil {
 		return "", err
 	}
-	path := filepath.Join(t.dir, name)
-	return path, os.WriteFile(path, text.Bytes(), 0o600)
+	file, err := os.CreateTemp(t.dir, "*-"+name)
+	if err != nil {
+		return "", err
+	}
+	_, err = text.WriteTo(file)
+	return file.Name(), errors.Join(err, file.Close())
 }
 
 func freePort() (int, error) {
