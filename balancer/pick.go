@@ -55,9 +55,9 @@ const (
 //
 // Pick follows the schedule whether or not Tick is on time. It allocates, and
 // takes a lock that others may hold, only when it opens a new window.
-func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) { p.pick(pick, key, nil, now) }
+func (p *Pool) Pick(pick *Pick, key []byte, now time.Time) { p.pick(pick, key, nil, "", now) }
 
-func (p *Pool) pick(pick *Pick, key, token []byte, now time.Time) {
+func (p *Pool) pick(pick *Pick, key, token []byte, backend string, now time.Time) {
 	pick.Done()
 	pick.pool, pick.now, pick.cause, pick.attempts = p, now, NotDiverted, 0
 	ns := now.UnixNano()
@@ -74,6 +74,8 @@ func (p *Pool) pick(pick *Pick, key, token []byte, now time.Time) {
 		home, counted := -1, false
 		if len(token) > 0 {
 			home = s.session(token)
+		} else if backend != "" {
+			home = s.sessionOn(backend)
 		}
 		if home >= 0 {
 			pick.by, counted = bySession, s.recorder.Sticky(&pick.cursor, home)

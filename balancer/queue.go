@@ -133,7 +133,8 @@ func (k *Pick) releaseLimited() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	st := m.status.Load()
-	if k.leave(); m.limit.Load() > 0 && (st.available() || k.state.settings.Sticky && st.keepsSessions()) {
+	k.leave()
+	if m.limit.Load() > 0 && (st.available() || st.keepsSessions()) {
 		q.serve(m)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/base64"
+	"slices"
 	"time"
 )
 
@@ -43,6 +44,14 @@ func (s *state) session(token []byte) int {
 	return -1
 }
 
+// sessionOn is session for a backend's name.
+func (s *state) sessionOn(backend string) int {
+	if i, ok := slices.BinarySearch(s.layout.names, backend); ok && s.members[i].status.Load().keepsSessions() {
+		return i
+	}
+	return -1
+}
+
 func (st *status) keepsSessions() bool {
 	return st == nil || !st.down && !st.ejected && !st.forced && !st.removed
 }
@@ -54,7 +63,15 @@ func (p *Pool) Honours(token []byte) bool { return p.state.Load().session(token)
 // Resume is Pick for a request that carries a token from Pick.Token. If the pool
 // honours that, the request goes first to the token's backend, whatever the seed,
 // the pins, the caps, a slow start or a drain say, and is counted as sticky.
-func (p *Pool) Resume(pick *Pick, key, token []byte, now time.Time) { p.pick(pick, key, token, now) }
+func (p *Pool) Resume(pick *Pick, key, token []byte, now time.Time) {
+	p.pick(pick, key, token, "", now)
+}
+
+// ResumeOn is Resume for a session that the caller keeps itself, such as a connection
+// that is logged in to the named backend. The pool need not be sticky.
+func (p *Pool) ResumeOn(pick *Pick, key []byte, backend string, now time.Time) {
+	p.pick(pick, key, nil, backend, now)
+}
 
 // Token returns what brings a later request back to the current backend, on any
 // replica and under any seed. It is empty without a backend, or unless the pool is

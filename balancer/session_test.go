@@ -134,3 +134,23 @@ func TestIdleTimeRunsFromTheLastRequest(t *testing.T) {
 		t.Errorf("idle for %v seconds, want %v", got, want)
 	}
 }
+
+func TestResumeOnKeepsToABackendWhileItLives(t *testing.T) {
+	p, _ := newPool(t, Options{Backends: equalBackends(4), MaxImbalance: 1.05, MaxLoadFactor: 1.1})
+	backend := p.Explain([]byte("key")).Order[3]
+	resume := func(pick *Pick) string {
+		p.ResumeOn(pick, []byte("key"), backend, t0)
+		m, _ := pick.Next()
+		return m.Name()
+	}
+	picks := make([]Pick, 100)
+	for i := range picks {
+		if got := resume(&picks[i]); got != backend {
+			t.Fatalf("request %d went to %s, want %s", i, got, backend)
+		}
+	}
+	p.SetHealthy(backend, false)
+	if resume(new(Pick)) == backend {
+		t.Errorf("a request went to %s, which is down", backend)
+	}
+}
