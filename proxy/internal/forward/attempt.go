@@ -14,30 +14,26 @@ import (
 
 var errUnaskedFor = errors.New("101 to a request that asked for no upgrade")
 
-// via is the choice of connections for an attempt, from the widest to the surest.
+// via is the choice of connections for an attempt.
 type via uint8
 
 const (
 	anyConn via = iota
-	newConn
-	ownConn // a new one that no other request shares
+	ownConn     // a new one that no other request shares
 )
 
-// resend sends the request to the same backend again for as long as f is only the
-// fault of a connection, which says nothing about the backend's health.
+// resend sends the request to the same backend again if f is only the fault of a
+// connection, which says nothing about the backend's health.
 func (x *Exchange) resend(f fault.Fault) fault.Fault {
-	for next := anyConn; f.Failed() && next <= ownConn; next++ {
-		switch {
-		case upstream.Refused(f) && x.bodyAtHand():
-			if next > anyConn {
-				next = ownConn // a backend that recycles its connections takes their first requests
-			}
-		case f.Reason == fault.BackendClosed && x.reused && x.Request.Replayable() && next <= newConn:
-			next = newConn // the backend may have closed it just as the request left
-		default:
-			return f
-		}
-		f = x.outcome(x.send(next))
+	if upstream.Refused(f) && x.bodyAtHand() {
+		f = x.outcome(x.send(anyConn))
+	}
+	// The backend may have closed the connection just as the request left, or over another
+	// request, which is being repeated too. One that recycles its connections takes their
+	// first requests.
+	lost := f.Reason == fault.BackendClosed && x.reused && x.Request.Idempotent()
+	if (lost || upstream.Refused(f)) && x.bodyAtHand() {
+		f = x.outcome(x.send(ownConn))
 	}
 	return f
 }
@@ -45,13 +41,17 @@ func (x *Exchange) resend(f fault.Fault) fault.Fault {
 // send starts an attempt on x.backend.
 func (x *Exchange) send(choice via) fault.Fault {
 	x.sends++
-	if x.reused = false; choice == anyConn {
+	x.reused, x.Request.Client = false, x.origin.Client
+	if choice == anyConn {
 		x.attempt = x.backend.Reuse(&x.Request)
 	}
 	connects := x.attempt == nil
 	switch {
 	case connects:
-		if err := x.connect(choice == ownConn); err != nil {
+		if err := x.connect(choice == ownConn); errors.Is(err, upstream.ErrCrowded) {
+			x.pick.Unsent()
+			return fault.BackendsFull.Because(err)
+		} else if err != nil {
 			return fault.ConnectFailed.Because(err)
 		}
 	case x.sends == 1:

@@ -5,11 +5,22 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	h2 "golang.org/x/net/http2"
 
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/sock"
+)
+
+const (
+	// maxRefusedHead bounds a response head that costs only its own stream. A backend
+	// may quote a whole request body in an error, at any client's will.
+	maxRefusedHead = 16 << 20
+
+	// blockedAfter is how long a server may take over a sign of life before new streams
+	// go elsewhere. HAProxy stops reading a connection while one upload on it is unread.
+	blockedAfter = 250 * time.Millisecond
 )
 
 // ErrRefused marks the failure of a request that the server is known not to have
@@ -28,6 +39,7 @@ func Connect(ctx context.Context, socket sock.Stream, o Options) (*Conn, error) 
 	c := newConn(socket, o, responseWindow)
 	c.greeted = make(chan struct{})
 	c.sizeReserve()
+	c.decoder.tolerate(maxRefusedHead)
 	c.buffer().b = append(c.buffer().b, h2.ClientPreface...)
 	c.start(h2.Setting{ID: h2.SettingEnablePush, Val: 0})
 
@@ -53,7 +65,7 @@ func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	hasBody := r.Stream != nil || len(r.Whole) > 0
-	if !c.admits(hasBody) {
+	if !c.admits(hasBody) || !c.asked.IsZero() && time.Since(c.asked) > blockedAfter {
 		return false
 	}
 	c.lastID = (c.lastID + 1) | 1
@@ -110,6 +122,13 @@ func (s *Stream) Reused() bool {
 	return s.conn.lastID > 1
 }
 
+// Orphaned reports whether the stream's connection has ended.
+func (s *Stream) Orphaned() bool {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	return s.conn.err != nil
+}
+
 // Park reports true if Response would wait. In that case *resume, which must not
 // block, is called once it would not.
 func (s *Stream) Park(resume *func()) bool {
@@ -138,6 +157,9 @@ func (s *Stream) Response(into *http1.Response) error {
 	*into = http1.Response{Status: h.status, Reason: reasonPhrase(h.status), Fields: append(into.Fields[:0], h.fields...)}
 	if into.Length = h.length; h.last && h.length == http1.Unknown {
 		into.Length, into.Implied = 0, true
+	}
+	if http1.TooLarge(h.err) {
+		s.conn.drain() // the library keeps the buffer that it read the head into
 	}
 	return h.err
 }

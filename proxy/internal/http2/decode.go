@@ -42,6 +42,9 @@ type decoder struct {
 	library *hpack.Decoder
 	limit   int // of a head, counted as HTTP/1.1 would write it
 
+	// maxEncoded leaves room to read a head that is over the limit, and refuse only that.
+	maxEncoded int
+
 	id      uint32  // of the block's stream; zero between blocks
 	stream  *Stream // nil if the block is discarded
 	head    head
@@ -57,14 +60,17 @@ type decoder struct {
 func (d *decoder) init(limit int) {
 	d.limit = limit
 	d.library = hpack.NewDecoder(tableSize, d.emit)
-	d.library.SetMaxStringLength(d.maxEncoded())
+	d.tolerate(4*limit + 64<<10)
 }
 
-// maxEncoded leaves room to read a head that is over the limit, and refuse only that.
-func (d *decoder) maxEncoded() int { return 4*d.limit + 64<<10 }
+// tolerate raises maxEncoded.
+func (d *decoder) tolerate(encoded int) {
+	d.maxEncoded = max(d.maxEncoded, encoded)
+	d.library.SetMaxStringLength(d.maxEncoded)
+}
 
 func (d *decoder) begin(id uint32, s *Stream, last bool) {
-	*d = decoder{library: d.library, limit: d.limit, id: id, stream: s, head: head{last: last}}
+	*d = decoder{library: d.library, limit: d.limit, maxEncoded: d.maxEncoded, id: id, stream: s, head: head{last: last}}
 	if d.library.SetEmitEnabled(s != nil); s != nil {
 		d.first = len(s.fields)
 	}
@@ -80,7 +86,7 @@ func (d *decoder) discard() {
 func (d *decoder) write(fragment []byte, last bool) error {
 	d.frames++
 	switch d.encoded += len(fragment); {
-	case d.encoded > d.maxEncoded():
+	case d.encoded > d.maxEncoded:
 		return violation{h2.ErrCodeEnhanceYourCalm, "a head far over the limit"}
 	case d.frames > 64+d.encoded>>10:
 		return violation{h2.ErrCodeEnhanceYourCalm, "too many CONTINUATION frames"}

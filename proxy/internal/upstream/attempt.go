@@ -30,7 +30,8 @@ type Attempt interface {
 	// Head waits for the next response head, interim or final.
 	Head(into *http1.Response) fault.Fault
 
-	// Reused reports, after a failure, whether the connection had been idle.
+	// Reused reports, after a failure, whether it may have been the fault of a
+	// connection that had been idle, or that carried other requests.
 	Reused() bool
 
 	// Content returns the final response's body.
@@ -53,7 +54,10 @@ func (b *Backend) MayRefuse(r *http1.Request) bool { return b.http2 != nil && r.
 // Reuse returns an attempt at r on a connection that is already open, or nil.
 func (b *Backend) Reuse(r *http1.Request) Attempt {
 	if b.MayRefuse(r) {
-		return b.http2.reuse(r)
+		if call := b.http2.reuse(r); call != nil {
+			return call
+		}
+		return nil
 	}
 	// A request that cannot be repeated is worth a system call to learn of a
 	// close that the poller has yet to report.
@@ -66,11 +70,12 @@ func (b *Backend) Reuse(r *http1.Request) Attempt {
 
 // connect is Connect, whatever the backend's record.
 func (b *Backend) connect(ctx context.Context, r *http1.Request, alone bool) (Attempt, error) {
-	switch {
-	case b.MayRefuse(r) && (alone || b.http2.endangers(r)):
-		return b.http2.connectAlone(ctx, r)
-	case b.MayRefuse(r):
-		return b.http2.connect(ctx, r)
+	if b.MayRefuse(r) {
+		call, err := b.http2.connect(ctx, r, alone)
+		if err != nil {
+			return nil, err
+		}
+		return call, nil
 	}
 	conn, err := b.dialHTTP1(ctx)
 	if err != nil {

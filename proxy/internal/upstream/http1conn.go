@@ -45,7 +45,7 @@ func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
 func Tunnel(a Attempt) *http1.Wire { return &a.(*http1Conn).Wire }
 
 func (c *http1Conn) Send(r *http1.Request) http1.Sink {
-	c.private = authenticatesConnection(r)
+	c.private = LogsIn(r)
 	c.Out.RequestLine(r.Method, r.Target)
 	if len(r.Host) > 0 {
 		c.Out.Line("Host: ", r.Host)
@@ -174,18 +174,4 @@ func (c *http1Conn) usable() bool {
 // would be taken for the next client's response.
 func (c *http1Conn) quiet() bool {
 	return len(c.In.Buffered()) == 0 && sock.WouldBlock(c.In.TryFill())
-}
-
-// authenticatesConnection reports whether the request may log its whole
-// connection in, as NTLM does, so that later requests on it pass for this client's.
-func authenticatesConnection(r *http1.Request) bool {
-	for i := range r.Fields {
-		if f := &r.Fields[i]; f.Is("authorization") {
-			scheme := f.Value[:min(len(f.Value), len("ntlm"))]
-			if http1.EqualLower(scheme, "ntlm") || http1.EqualLower(scheme, "nego") {
-				return true
-			}
-		}
-	}
-	return false
 }

@@ -14,7 +14,17 @@ import (
 // http2Call is an Attempt on a backend that speaks HTTP/2. Its head has been sent.
 type http2Call struct {
 	stream http2.Stream
-	lost   bool // its connection failed
+	conns  *http2Conns
+	own    *booking // nil on a shared connection
+	lost   bool     // its connection failed it
+}
+
+// booking is a call's place among the ownConns.
+type booking struct {
+	conn   *http2Conn
+	client string
+	traits
+	status int // of the response
 }
 
 var calls = sync.Pool{New: func() any { return new(http2Call) }}
@@ -40,6 +50,9 @@ func (c *http2Call) Park(resume *func()) bool { return c.stream.Park(resume) }
 func (c *http2Call) Head(into *http1.Response) fault.Fault {
 	switch err := c.stream.Response(into); {
 	case err == nil:
+		if c.own != nil {
+			c.own.status = into.Status
+		}
 		return fault.Fault{}
 	case errors.Is(err, http2.ErrRefused):
 		return fault.ConnectFailed.Because(fault.Excuse(err))
@@ -49,9 +62,13 @@ func (c *http2Call) Head(into *http1.Response) fault.Fault {
 		return fault.BadResponse.Because(err)
 	case errors.As(err, new(http2.Reset)):
 		// A live gRPC server resets a stream at its deadline.
+		c.lost = http2.Overloaded(err)
 		return fault.BackendClosed.Because(fault.Excuse(fmt.Errorf("no response: %w", err)))
 	default:
 		c.lost = true
+		if c.own == nil && c.stream.Orphaned() {
+			c.conns.heads.forget()
+		}
 		return fault.BackendClosed.Because(fmt.Errorf("no response: %w", err))
 	}
 }
@@ -64,8 +81,21 @@ func (c *http2Call) StopSending() { c.stream.SetWriteDeadline(sock.Past) }
 
 func (c *http2Call) Abort() { c.stream.Abort(http2.Cancel) }
 
-func (c *http2Call) Release(bool) {
-	if c.lost = false; c.stream.Close() {
+func (c *http2Call) Release(clean bool) {
+	cs, own := c.conns, c.own
+	c.conns, c.own, c.lost = nil, nil, false
+	if c.stream.Close() {
 		calls.Put(c)
 	}
+	if own == nil {
+		return
+	}
+	maxIdle := 0
+	if clean && !own.conn.Retired() {
+		cs.heads.learn(own.head, own.status)
+		if !own.logsIn {
+			maxIdle = cs.backend.link.MaxIdle
+		}
+	}
+	cs.own.vacate(own.client, own.conn, maxIdle)
 }

@@ -22,12 +22,13 @@ type Jobs struct {
 	Recovered func(value any)
 }
 
-// http2Conns holds a backend's HTTP/2 connections. The oldest with room is taken
-// first, so that a surplus falls idle and closes.
+// http2Conns holds a backend's HTTP/2 connections. Of the shared ones, the oldest with
+// room is taken first, so that a surplus falls idle and closes.
 type http2Conns struct {
-	open atomic.Pointer[[]*http2Conn] // replaced under mu
+	open atomic.Pointer[[]*http2Conn] // the shared ones; replaced under mu
 
-	headLimit atomic.Uint32 // that the backend named on the newest connection
+	heads headLimits
+	own   ownConns
 
 	backend *Backend
 	jobs    Jobs
@@ -41,7 +42,7 @@ type http2Conns struct {
 type http2Conn struct {
 	*http2.Conn
 	lease lease
-	gone  bool // it has closed; guarded by http2Conns.mu
+	gone  bool // it takes no more requests; guarded by http2Conns.mu
 }
 
 // http2Dial is a connection on its way, which every request that finds no room waits for.
@@ -57,85 +58,174 @@ func newHTTP2Conns(b *Backend, jobs Jobs) *http2Conns {
 	return cs
 }
 
-// endangers reports whether r's head is over the backend's limit. The backend may then
-// close the connection, which must not cost other clients their requests.
-func (cs *http2Conns) endangers(r *http1.Request) bool {
-	limit := cs.headLimit.Load()
-	return limit > 0 && int64(http2.HeadSize(r)) > int64(limit)
+func (cs *http2Conns) needOf(t traits) need {
+	if !cs.heads.allow(t.head) {
+		return needsOwn
+	}
+	return t.need
 }
 
 // reuse starts r on a connection that is open, or returns nil.
-func (cs *http2Conns) reuse(r *http1.Request) Attempt {
-	if cs.endangers(r) {
-		return nil
+func (cs *http2Conns) reuse(r *http1.Request) *http2Call {
+	t := traitsOf(r)
+	for n := cs.needOf(t); n != shares; {
+		conn, place := cs.own.take(r.Client, n)
+		if conn == nil {
+			if place || n == needsOwn {
+				return nil
+			}
+			break
+		}
+		if !cs.spent(conn) {
+			if call := cs.startOwn(conn, r, t); call != nil {
+				return call
+			}
+		}
+		cs.own.vacate(string(r.Client), conn, 0)
 	}
-	for _, conn := range *cs.open.Load() {
+
+	open := *cs.open.Load()
+	for _, conn := range open {
 		if cs.backend.lapsed(&conn.lease) {
 			conn.Shutdown()
-		} else if attempt := cs.start(conn, r); attempt != nil {
-			return attempt
+		} else if conn.Backlogged() && len(open) < spreadFor(r) {
+			continue
+		} else if call := cs.start(conn, r); call != nil {
+			return call
 		}
 	}
-	return nil
+	return cs.adopt(r)
 }
 
-func (cs *http2Conns) start(conn *http2Conn, r *http1.Request) Attempt {
+// adopt starts r on an idle connection of the ownConns, which is shared from then on.
+func (cs *http2Conns) adopt(r *http1.Request) *http2Call {
+	conn := cs.own.spare()
+	if conn == nil || cs.spent(conn) {
+		return nil
+	}
+	call := cs.start(conn, r)
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	cs.share(conn)
+	return call
+}
+
+// share offers a connection to all requests. It needs cs.mu.
+func (cs *http2Conns) share(conn *http2Conn) {
+	switch open := *cs.open.Load(); {
+	case conn.gone:
+	case cs.closed || len(open) >= cs.backend.link.MaxIdle:
+		conn.Shutdown()
+	default:
+		cs.open.Store(new(append(slices.Clip(open), conn)))
+	}
+}
+
+// spreadFor returns the number of shared connections up to which r opens another, so
+// as not to follow a response that is backlogged. Every slow download is, so only a
+// request that could not be repeated after a refusal is worth many.
+func spreadFor(r *http1.Request) int {
+	if r.Replayable() {
+		return 8
+	}
+	return 256
+}
+
+func (cs *http2Conns) start(conn *http2Conn, r *http1.Request) *http2Call {
 	call := calls.Get().(*http2Call)
 	if conn.Open(&call.stream, r, cs.host) {
+		call.conns = cs
 		return call
 	}
 	calls.Put(call)
 	return nil
 }
 
-// connect starts r on a new connection, which it shares.
-func (cs *http2Conns) connect(ctx context.Context, r *http1.Request) (Attempt, error) {
-	for {
-		cs.mu.Lock()
-		d, leads := cs.dialing, cs.dialing == nil
-		if leads {
-			d = &http2Dial{done: make(chan struct{})}
-			cs.dialing = d
-		}
-		cs.mu.Unlock()
-		if leads {
-			return cs.lead(ctx, d, r)
-		}
+// startOwn is start in a place that r has booked.
+func (cs *http2Conns) startOwn(conn *http2Conn, r *http1.Request, t traits) *http2Call {
+	call := cs.start(conn, r)
+	if call != nil {
+		call.own = &booking{conn: conn, client: string(r.Client), traits: t}
+	}
+	return call
+}
 
-		select {
-		case <-d.done:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-		if d.err != nil {
-			return nil, d.err
-		}
-		if d.conn != nil {
-			if attempt := cs.start(d.conn, r); attempt != nil {
-				return attempt, nil
+// connect starts r on a new connection. With alone, r shares it only if there is no
+// place for another connection of its own.
+func (cs *http2Conns) connect(ctx context.Context, r *http1.Request, alone bool) (*http2Call, error) {
+	t := traitsOf(r)
+	if alone && r.Client == nil {
+		return cs.connectOnce(ctx, r) // no client may crowd out a probe
+	}
+	for {
+		switch n := cs.needOf(t); {
+		case n == needsOwn:
+			waiting, cancel := context.WithTimeout(ctx, cs.backend.link.ConnectTimeout)
+			err := cs.own.await(waiting, r.Client)
+			cancel()
+			if err != nil {
+				return nil, err
 			}
+			return cs.connectOwn(ctx, r, t)
+		case alone && cs.own.book(r.Client, needsOwn) == nil, n == prefersOwn && cs.own.book(r.Client, n) == nil:
+			return cs.connectOwn(ctx, r, t)
+		}
+		if call, err := cs.connectShared(ctx, r, t); call != nil || err != nil {
+			return call, err
 		}
 	}
 }
 
-func (cs *http2Conns) lead(ctx context.Context, d *http2Dial, r *http1.Request) (attempt Attempt, err error) {
+// connectShared makes a connection, or waits for the one on its way. It returns neither
+// a call nor an error if that turns out to be no use to r.
+func (cs *http2Conns) connectShared(ctx context.Context, r *http1.Request, t traits) (*http2Call, error) {
+	cs.mu.Lock()
+	d, leads := cs.dialing, cs.dialing == nil
+	if leads {
+		d = &http2Dial{done: make(chan struct{})}
+		cs.dialing = d
+	}
+	cs.mu.Unlock()
+	if leads {
+		return cs.lead(ctx, d, r, t)
+	}
+
+	select {
+	case <-d.done:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if d.conn == nil || !cs.heads.allow(t.head) {
+		return nil, d.err
+	}
+	return cs.start(d.conn, r), nil
+}
+
+func (cs *http2Conns) lead(ctx context.Context, d *http2Dial, r *http1.Request, t traits) (call *http2Call, err error) {
 	defer func() {
 		cs.mu.Lock()
 		defer cs.mu.Unlock()
-		switch open := *cs.open.Load(); {
-		case d.conn == nil || d.conn.gone:
-		case cs.closed || len(open) >= cs.backend.link.MaxIdle:
-			d.conn.Shutdown()
-		default:
-			cs.open.Store(new(append(slices.Clip(open), d.conn)))
+		if d.conn != nil {
+			cs.share(d.conn)
 		}
-		if cs.dialing = nil; ctx.Err() == nil {
+		cs.dialing = nil
+		if ctx.Err() == nil {
 			d.err = err
 		}
 		close(d.done)
 	}()
-	d.conn, attempt, err = cs.dial(ctx, r)
-	return attempt, err
+	conn, err := cs.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if cs.heads.allow(t.head) { // the backend may only now have announced its limit
+		if call = cs.start(conn, r); call == nil {
+			conn.Shutdown()
+			return nil, errNoStreams
+		}
+	}
+	d.conn = conn
+	return call, nil
 }
 
 func (cs *http2Conns) remove(conn *http2Conn) {
@@ -145,27 +235,43 @@ func (cs *http2Conns) remove(conn *http2Conn) {
 	cs.open.Store(new(slices.DeleteFunc(slices.Clone(*cs.open.Load()), func(c *http2Conn) bool { return c.gone })))
 }
 
-// connectAlone starts r on a connection that ends with it.
-func (cs *http2Conns) connectAlone(ctx context.Context, r *http1.Request) (Attempt, error) {
-	conn, attempt, err := cs.dial(ctx, r)
+// connectOwn starts r on a new connection, in the place that r has booked.
+func (cs *http2Conns) connectOwn(ctx context.Context, r *http1.Request, t traits) (*http2Call, error) {
+	conn, err := cs.dial(ctx)
 	if err == nil {
-		conn.Shutdown()
+		if call := cs.startOwn(conn, r, t); call != nil {
+			return call, nil
+		}
+		err = errNoStreams
 	}
-	return attempt, err
+	cs.own.vacate(string(r.Client), conn, 0)
+	return nil, err
 }
 
-// dial makes a connection whose first request is r.
-func (cs *http2Conns) dial(ctx context.Context, r *http1.Request) (*http2Conn, Attempt, error) {
+// connectOnce starts r on a connection that ends with it.
+func (cs *http2Conns) connectOnce(ctx context.Context, r *http1.Request) (*http2Call, error) {
+	conn, err := cs.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Shutdown()
+	if call := cs.start(conn, r); call != nil {
+		return call, nil
+	}
+	return nil, errNoStreams
+}
+
+func (cs *http2Conns) dial(ctx context.Context) (*http2Conn, error) {
 	link := &cs.backend.link
 	ctx, cancel := context.WithTimeout(ctx, link.ConnectTimeout)
 	defer cancel()
 	stream, err := cs.backend.dial(ctx, http2.ALPN)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	if stream.TLS != nil && stream.TLS.ConnectionState().NegotiatedProtocol != http2.ALPN {
 		_ = stream.Conn.Close()
-		return nil, nil, errNoHTTP2
+		return nil, errNoHTTP2
 	}
 	conn := &http2Conn{lease: cs.backend.newLease(stream.Conn)}
 	conn.Conn, err = http2.Connect(ctx, stream, http2.Options{
@@ -173,24 +279,29 @@ func (cs *http2Conns) dial(ctx context.Context, r *http1.Request) (*http2Conn, A
 		MaxHeadBytes: link.MaxHeadBytes, Patience: link.ConnectTimeout, IdleTimeout: link.IdleTimeout,
 	})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	cs.headLimit.Store(conn.HeadLimit())
-	attempt := cs.start(conn, r)
-	if attempt == nil {
-		conn.Shutdown()
-		return nil, nil, errNoStreams
-	}
-	return conn, attempt, nil
+	cs.heads.announced.Store(conn.HeadLimit())
+	return conn, nil
 }
 
-// sweep ends the connections that have lapsed, once their requests have ended.
+// spent reports whether a connection takes no more requests, and if so sees that it
+// ends with those that it has.
+func (cs *http2Conns) spent(conn *http2Conn) bool {
+	if cs.backend.lapsed(&conn.lease) {
+		conn.Shutdown()
+	}
+	return conn.Retired()
+}
+
+// sweep forgets the connections that are spent.
 func (cs *http2Conns) sweep() {
 	for _, conn := range *cs.open.Load() {
-		if cs.backend.lapsed(&conn.lease) {
-			conn.Shutdown()
+		if cs.spent(conn) {
+			cs.remove(conn)
 		}
 	}
+	cs.own.sweep(cs.spent)
 }
 
 // close ends every connection once its requests have ended, now and when it is made.
@@ -198,6 +309,7 @@ func (cs *http2Conns) close() {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	cs.closed = true
+	cs.own.close()
 	for _, conn := range *cs.open.Load() {
 		conn.Shutdown()
 	}
