@@ -174,7 +174,7 @@ func (e *entry) find(s *source) cell {
 }
 
 func (e *entry) named(s *source) cell {
-	if i := slices.IndexFunc(e.cells, func(c cell) bool { return s.kind == "" && string(c.name) == s.name }); i >= 0 {
+	if i := slices.IndexFunc(e.cells, func(c cell) bool { return s.kind == "" && s.name != "" && string(c.name) == s.name }); i >= 0 {
 		return e.cells[i]
 	}
 	for _, name := range s.folded {

@@ -37,7 +37,13 @@ func (t *Trace) Time() (time.Time, error) {
 	for text := range t.timeTexts {
 		at, err := t.clock.parse(text)
 		if date := e.named(&dateCell).value; errors.Is(err, errNoDate) && len(date) > 0 {
-			at, err = t.clock.parse(slices.Concat(date, []byte(" "), text))
+			text = slices.Concat(date, []byte(" "), text)
+			at, err = t.clock.parse(text)
+		}
+		if err != nil && e.row {
+			if serial, ok := serialTime(string(text)); ok {
+				return serial, nil
+			}
 		}
 		if err == nil {
 			return at, nil
@@ -162,6 +168,9 @@ func (c *clock) parse(text []byte) (time.Time, error) {
 }
 
 func (c *clock) parseDate(s string) (time.Time, error) {
+	if date, ok := serialTime(s); ok {
+		return date, nil
+	}
 	date, known := parseAny(dateLayouts, s)
 	if !known && c.order != "" {
 		date, known = parseAny(orderedLayouts[c.order], s)
@@ -215,6 +224,17 @@ func parseAny(layouts []string, s string) (time.Time, bool) {
 		}
 	}
 	return time.Time{}, false
+}
+
+// serialTime reads the days since 30 December 1899 that a spreadsheet writes for a
+// cell that has lost its format. It takes those from the year 2000 to 2099.
+func serialTime(s string) (time.Time, bool) {
+	const unixEpoch, millisPerDay = 25569, 24 * 60 * 60 * 1000
+	days, err := strconv.ParseFloat(strings.Replace(s, ",", ".", 1), 64)
+	if err != nil || !(days >= 36526 && days < 73051) {
+		return time.Time{}, false
+	}
+	return time.UnixMilli(int64(math.Round((days - unixEpoch) * millisPerDay))).UTC(), true
 }
 
 // unixTime tells seconds, milliseconds, microseconds and nanoseconds apart by their

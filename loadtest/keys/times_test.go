@@ -22,13 +22,16 @@ func firstTime(t *testing.T, log string, opts TraceOptions) (time.Time, error) {
 func TestEveryLogGivesItsTime(t *testing.T) {
 	want := time.Date(2030, 2, 3, 10, 0, 0, 0, time.UTC)
 	logs := map[string]string{
-		"kwise":        `{"time":"2030-02-03T10:00:00.120Z","client":"::1","target":"/","duration_ms":1}`,
-		"Caddy's ts":   `{"ts":1896343200.4016862,"request":{"uri":"/"}}`,
-		"Traefik's":    `{"RequestPath":"/","StartUTC":"2030-02-03T10:00:00.5Z","time":"2030-02-03T10:00:09Z"}`,
-		"a duration":   `{"uri":"/","time":0.003,"date":"2030-02-03 10:00:00"}`,
-		"a container":  `2030-02-03T10:00:00.1Z stdout F {"uri":"/"}`,
-		"rsyslog":      `2030-02-03T11:00:00.1+01:00 lb1 haproxy[17]: Connect from 192.0.2.1:5 to 10.0.0.1:80 (fe/HTTP)`,
-		"AWS, for TLS": "tls 2.0 2030-02-03T10:00:00 net/lb/01 l1 192.0.2.1:5 10.0.0.1:443 5 2 98 246 - arn:cert - CIPHER tlsv12 - a.example - - -",
+		"kwise":                   `{"time":"2030-02-03T10:00:00.120Z","client":"::1","target":"/","duration_ms":1}`,
+		"Caddy's ts":              `{"ts":1896343200.4016862,"request":{"uri":"/"}}`,
+		"Traefik's":               `{"RequestPath":"/","StartUTC":"2030-02-03T10:00:00.5Z","time":"2030-02-03T10:00:09Z"}`,
+		"a duration":              `{"uri":"/","time":0.003,"date":"2030-02-03 10:00:00"}`,
+		"a container":             `2030-02-03T10:00:00.1Z stdout F {"uri":"/"}`,
+		"rsyslog":                 `2030-02-03T11:00:00.1+01:00 lb1 haproxy[17]: Connect from 192.0.2.1:5 to 10.0.0.1:80 (fe/HTTP)`,
+		"a serial date":           "timestamp,path\n47517.4166666667,/a\n",
+		"a serial day":            "date,time,path\n47517,10:00:00,/a\n",
+		"a column without a name": "time,path,\n2030-02-03T10:00:00Z,/a,\n",
+		"AWS, for TLS":            "tls 2.0 2030-02-03T10:00:00 net/lb/01 l1 192.0.2.1:5 10.0.0.1:443 5 2 98 246 - arn:cert - CIPHER tlsv12 - a.example - - -",
 	}
 	for _, f := range logFormats {
 		if strings.Contains(f.line, "2030") {

@@ -25,17 +25,25 @@ func (t *track) describe(ctx context.Context, out io.Writer) {
 	for _, c := range t.contenders {
 		fmt.Fprintf(out, "- %s: %s\n", c.name, version(ctx, c.kind, c.path))
 	}
+	if slices.Equal(t.cases, []string{balanceCase}) {
+		fmt.Fprintf(out, "- Figures: median (lowest–highest) of %d rounds, with all proxies side by side on core %d\n", t.rounds, t.proxyCPU)
+	} else {
+		t.describeLoad(ctx, out)
+	}
+	for _, name := range []string{"GOGC", "GOMEMLIMIT", "GOMAXPROCS", "GODEBUG"} {
+		if value := os.Getenv(name); value != "" {
+			fmt.Fprintf(out, "- Not a default: %s=%s\n", name, value)
+		}
+	}
+}
+
+func (t *track) describeLoad(ctx context.Context, out io.Writer) {
 	fmt.Fprintf(out, "- Load: wrk %s on core %d, with nginx %s as the backends; the proxy on core %d\n",
 		version(ctx, "wrk", t.wrk), t.loadCPU, version(ctx, "nginx", t.nginx), t.proxyCPU)
 	if t.h2load != "" {
 		fmt.Fprintf(out, "- Load over HTTP/2: h2load %s\n", version(ctx, "h2load", t.h2load))
 	}
 	fmt.Fprintf(out, "- Figures: median (lowest–highest) of %d interleaved rounds of %s, each after a warm-up of %s\n", t.rounds, t.duration, t.warmUp)
-	for _, name := range []string{"GOGC", "GOMEMLIMIT", "GOMAXPROCS", "GODEBUG"} {
-		if value := os.Getenv(name); value != "" {
-			fmt.Fprintf(out, "- Not a default: %s=%s\n", name, value)
-		}
-	}
 }
 
 var versionNumber = regexp.MustCompile(`\d+\.\d+\.\d+\S*`)

@@ -92,7 +92,7 @@ func (r *Report) conclude(window *Result, configured float64) *Conclusion {
 	if configured == 0 && !saves(Capacity.requests) && !saves(Capacity.rate) {
 		c.Advice = fmt.Sprintf("Set nothing: max_imbalance: %v would save less than %v%% of the capacity. The fullest backend serves %s times its share.",
 			factor, 100*worthwhile, before)
-		c.Sizing = fmt.Sprintf("%s, at a risk of %v.", result.describeNeeds(plain), result.Risk) + r.describeRates(plain, replay.Plain)
+		c.Sizing = fmt.Sprintf("%s, at a risk of %v.", result.describeNeeds(plain), result.Risk) + r.describeRates(plain, "", replay.Plain)
 	} else {
 		verb := "Set"
 		if configured == factor {
@@ -101,9 +101,10 @@ func (r *Report) conclude(window *Result, configured float64) *Conclusion {
 		c.MaxImbalance, c.Capacities = factor, limited
 		c.Advice = fmt.Sprintf("%s max_imbalance: %v. The fullest backend then serves %s times its share, against %s without it, for %s.",
 			verb, factor, ratio(replay.MaxImbalance.PeakRatio.Mean), before, replay.describeCost())
+		against := fmt.Sprintf(", against up to %s under plain hashing", perSecond(slices.MaxFunc(plain, by(Capacity.rate)).Rate))
 		c.Sizing = fmt.Sprintf("%s, whatever the keys. Plain hashing needs %s times as much in all, at a risk of %v.",
 			result.describeNeeds(limited), ratio(total(plain, Capacity.requests)/total(limited, Capacity.requests)), result.Risk) +
-			r.describeRates(limited, replay.MaxImbalance)
+			r.describeRates(limited, against, replay.MaxImbalance)
 		c.Guarantee, c.Invalidation = replay.describeGuarantee(), invalidation
 	}
 	if slices.ContainsFunc(result.Backends, func(b Backend) bool { return float64(b.Pinned) > worthwhile*b.Expected }) {
@@ -114,6 +115,10 @@ func (r *Report) conclude(window *Result, configured float64) *Conclusion {
 
 func (c Capacity) requests() float64 { return float64(c.Requests) }
 func (c Capacity) rate() float64     { return c.Rate }
+
+func by(size func(Capacity) float64) func(a, b Capacity) int {
+	return func(a, b Capacity) int { return cmp.Compare(size(a), size(b)) }
+}
 
 func total(capacities []Capacity, size func(Capacity) float64) (sum float64) {
 	for _, c := range capacities {
@@ -151,13 +156,13 @@ func (r Result) describeNeeds(capacities []Capacity) string {
 }
 
 // describeRates returns further sentences, or nothing without a Timing.
-func (r *Report) describeRates(capacities []Capacity, replayed Policy) string {
+func (r *Report) describeRates(capacities []Capacity, against string, replayed Policy) string {
 	if r.Timing == nil {
 		return ""
 	}
 	busiest := r.Timing.BusiestWindow
-	s := fmt.Sprintf(" The busiest %s has %s. %s a second. In the replay, the fullest backend reached %s a second over %s",
-		length(busiest.Seconds), busiest.describeRate(), describeSizes(capacities, Capacity.rate, perSecond),
+	s := fmt.Sprintf(" The busiest %s has %s. %s a second%s. In the replay, the fullest backend reached %s a second over %s",
+		length(busiest.Seconds), busiest.describeRate(), describeSizes(capacities, Capacity.rate, perSecond), against,
 		perSecond(replayed.WindowRate.Mean), length(busiest.Seconds))
 	if replayed.SecondRate != nil && busiest.Seconds > 1 {
 		s += fmt.Sprintf(", and %s in one second", whole(replayed.SecondRate.Mean))
@@ -167,8 +172,7 @@ func (r *Report) describeRates(capacities []Capacity, replayed Policy) string {
 
 // describeSizes names the capacity of all the backends, or of the two extremes.
 func describeSizes(capacities []Capacity, size func(Capacity) float64, write func(float64) string) string {
-	bySize := func(a, b Capacity) int { return cmp.Compare(size(a), size(b)) }
-	least, most := slices.MinFunc(capacities, bySize), slices.MaxFunc(capacities, bySize)
+	least, most := slices.MinFunc(capacities, by(size)), slices.MaxFunc(capacities, by(size))
 	if write(size(least)) == write(size(most)) {
 		return "Each backend needs room for " + write(size(most))
 	}

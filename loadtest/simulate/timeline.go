@@ -41,7 +41,7 @@ type minute struct {
 }
 
 // steps lists what logs and exports round their times to.
-var steps = []time.Duration{time.Hour, time.Minute, time.Second, time.Nanosecond}
+var steps = []time.Duration{24 * time.Hour, time.Hour, time.Minute, time.Second, time.Nanosecond}
 
 // add counts a request, and reports whether its minute is now the busiest.
 func (l *timeline) add(at time.Time, err error) (nanos int64, record bool) {
