@@ -13,6 +13,9 @@ type Counters struct {
 	AcceptErrors     uint64
 	Panics           uint64
 	AccessLogDropped uint64
+
+	MemoryHeld, MemoryLimit int64  // bytes that count towards Limits.Memory now, and that limit
+	MemoryShed              uint64 // requests and connections that were ended to keep within it
 }
 
 // PoolCounters covers the requests that were routed to one pool.
@@ -54,6 +57,8 @@ func (s *Server) Counters() Counters {
 		AccessLogDropped: s.accessLines.Dropped(),
 	}
 	c.Connections, c.Accepted, c.AcceptErrors = s.front.Counts()
+	usage := s.front.Memory().Read()
+	c.MemoryHeld, c.MemoryLimit, c.MemoryShed = usage.Used, usage.Limit, usage.Ended
 	for _, p := range s.current.Load().pools {
 		requests, members := p.Tally.Read(), p.Counts()
 		c.Pools[p.Name()] = PoolCounters{

@@ -40,6 +40,9 @@ func (o Options) withDefaults() Options {
 	o.Limits.MaxConnections = cmp.Or(o.Limits.MaxConnections, 16384)
 	o.Limits.HeadTimeout = cmp.Or(o.Limits.HeadTimeout, 10*time.Second)
 	o.Limits.IdleTimeout = cmp.Or(o.Limits.IdleTimeout, 75*time.Second)
+	if o.Limits.Memory == 0 {
+		o.Limits.Memory = defaultMemory()
+	}
 
 	o.AccessLog.Format = cmp.Or(o.AccessLog.Format, LogJSON)
 	o.AccessLog.Sample = cmp.Or(o.AccessLog.Sample, 1)

@@ -50,7 +50,7 @@ func TestHTTP2_PostIsNotRepeatedAfterAReset(t *testing.T) {
 		backend := newRawBackend(t)
 		client := startProxy(t, withBackends(backend.addr), withHTTP2Backends).dial().send(request("POST /", lengthOf(body)), body)
 		server := acceptFrames(t, backend).awaitRequest()
-		equal(t, "bytes that a stalled stream may hold", server.window, 128<<10)
+		equal(t, "bytes that a stalled stream may hold", server.window, 16<<10)
 		must(t, server.framer.WriteRSTStream(server.stream, http2.ErrCodeProtocol))
 		client.wantStatus(502)
 	})

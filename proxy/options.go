@@ -255,6 +255,12 @@ type Limits struct {
 
 	// IdleTimeout closes a client connection between requests; default 75s.
 	IdleTimeout time.Duration
+
+	// Memory bounds the bytes that the Server holds for all clients together. Near
+	// it, windows shrink, and the stalled requests of the connections that hold
+	// most are ended. The least is 16 MiB. The default is a third of the cgroup's
+	// or the machine's memory, and at most half of the Go runtime's limit.
+	Memory int64
 }
 
 // AccessLog writes a line for each request. Requests never wait for it: lines

@@ -137,6 +137,7 @@ func (o Options) check() *OptionError {
 			within("MaxConnections", o.Limits.MaxConnections, 1, front.MaxConnections),
 			within("HeadTimeout", o.Limits.HeadTimeout, minWait, maxWait),
 			within("IdleTimeout", o.Limits.IdleTimeout, minWait, maxWait),
+			require(o.Limits.Memory >= minMemory && o.Limits.Memory <= maxMemory, "must be from 16 MiB to 1024 TiB, not %d bytes", o.Limits.Memory).in("Memory"),
 		).in("Limits"),
 		cmp.Or(oneOf("Format", o.AccessLog.Format, LogJSON, LogCombined), share("Sample", o.AccessLog.Sample)).in("AccessLog"),
 	)

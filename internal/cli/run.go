@@ -8,7 +8,9 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
+	"github.com/KimMachineGun/automemlimit/memlimit"
 	"github.com/spf13/cobra"
 
 	"kwise/internal/config"
@@ -64,6 +66,7 @@ func (c *runCommand) run(ctx context.Context, events io.Writer) error {
 	}
 	ctx, cancel := untilSignal(ctx)
 	defer cancel()
+	limitHeap(ctx)
 	var svc *service
 	if err == nil {
 		svc, err = c.start(cfg, events, o)
@@ -124,6 +127,13 @@ func (c *runCommand) start(cfg *config.Config, events io.Writer, o *origin) (*se
 		}
 	}
 	return svc, nil
+}
+
+// limitHeap has the garbage collector work harder before the process outgrows its
+// cgroup, unless GOMEMLIMIT is set. The rest of the cgroup's memory is for the kernel's buffers.
+func limitHeap(ctx context.Context) {
+	const share = 0.75
+	_, _ = memlimit.Set(memlimit.WithRatio(share), memlimit.WithRefreshInterval(ctx, time.Minute)) // there may be no cgroup
 }
 
 func pidLine() []byte { return fmt.Appendln(nil, os.Getpid()) }

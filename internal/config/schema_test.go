@@ -101,8 +101,8 @@ func TestSchemaAndLoaderKnowTheSameKeys(t *testing.T) {
 }
 
 // beyondSchema matches the keys whose text only the loader can judge, since it
-// names a file or a pool or has a grammar of its own.
-var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|sticky\.(cookie|path|domain)|\.backup|health\.tls|access_log\.path)$`)
+// names a file or a pool, has a grammar of its own, or has a range that no sample size is in.
+var beyondSchema = regexp.MustCompile(`(_file|\.acme|acme\.(directory|email)|pins|cron|resolver|\.pool|\.to|\.host|path_prefix|health\.path|\.remove|discovery\.name|sticky\.(cookie|path|domain)|\.backup|health\.tls|access_log\.path|limits\.memory)$`)
 
 // The loader alone knows the range of a duration, or of a size with a unit, so
 // the samples of those are within every range.

@@ -36,6 +36,7 @@ func decodeConfig(v value, c *Config) {
 			"max_connections": positive(&limits.MaxConnections, parseInt),
 			"head_timeout":    positive(&limits.HeadTimeout, parseDuration),
 			"idle_timeout":    positive(&limits.IdleTimeout, parseDuration),
+			"memory":          positive(&limits.Memory, parseSize),
 		}),
 		"admin": section(&c.Admin, keys{
 			"listen":     scalar(&c.Admin.Listen, orOff(parseListen, "")),

@@ -45,6 +45,7 @@ const (
 	ResponseTimeout
 	ResponseBroken
 	BodyTimeout
+	MemoryLimit
 	ShutDown
 
 	reasonCount
@@ -81,6 +82,7 @@ var reasons = [reasonCount]struct {
 	ResponseTimeout: {"response_timeout", http.StatusGatewayTimeout},
 	ResponseBroken:  {"response_broken", http.StatusBadGateway},
 	BodyTimeout:     {"body_timeout", http.StatusGatewayTimeout},
+	MemoryLimit:     {"memory_limit", http.StatusServiceUnavailable},
 	ShutDown:        {"shutdown", http.StatusServiceUnavailable},
 }
 

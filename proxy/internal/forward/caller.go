@@ -5,6 +5,7 @@ import (
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/route"
 )
 
@@ -33,8 +34,11 @@ type Caller struct {
 	watch  watchdog
 }
 
-// Init comes first.
-func (c *Caller) Init(client Client) { c.watch.init(client) }
+// Init comes first. The holder counts what each exchange buffers.
+func (c *Caller) Init(client Client, holder *memory.Holder) {
+	c.watch.init(client)
+	c.watch.holder = holder
+}
 
 // Bind says whom the next requests are from. The serial number spreads connections
 // over the stripes of a Tally.
@@ -50,7 +54,10 @@ func (c *Caller) Left() {
 }
 
 // CutShort stops the exchange for a shutdown, and any that begins later.
-func (c *Caller) CutShort() { c.watch.cutShort() }
+func (c *Caller) CutShort() { c.watch.cutShort(fault.ShutDown.Because(errShutDown)) }
+
+// Shed does the same to free memory, and reports whether an exchange was under way.
+func (c *Caller) Shed() bool { return c.watch.cutShort(fault.MemoryLimit.Because(errShed)) }
 
 // Close releases the timer, after the last exchange.
 func (c *Caller) Close() { c.watch.alarm.Stop() }

@@ -77,6 +77,7 @@ type progress struct {
 func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	x.progress = progress{config: config, caller: caller, client: caller.watch.client, watch: &caller.watch, start: time.Now()}
 	x.origin.Reset(caller.peer)
+	x.Request.Holder = x.watch.holder
 	x.watch.begin()
 	defer x.recover()
 

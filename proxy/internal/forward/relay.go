@@ -2,6 +2,7 @@ package forward
 
 import (
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/route"
 	"kwise/proxy/internal/sock"
 )
@@ -9,6 +10,11 @@ import (
 // spliceFrom is the size of transfer from which moving bytes inside the kernel
 // repays its extra system call.
 const spliceFrom = 8 << 10
+
+// kernelShare is counted for a socket that is not read while its bytes wait. Linux lets
+// it take in 128 KiB at first. Those need no headroom for the garbage collector, as the
+// rest of the budget does, so they count as half.
+const kernelShare = 64 << 10
 
 // directBody and directSink can have their bytes moved between the sockets.
 type (
@@ -29,6 +35,12 @@ func (e relayEnd) failed() bool { return e.readErr != nil || e.writeErr != nil }
 func relay(dst http1.Sink, src http1.Source, rules *route.Rules, watch *watchdog) (moved int64, end relayEnd) {
 	last := 0       // size of the latest transfer
 	inARow := false // a piece has been sent since the last wait for src
+	var held memory.Gauge
+	defer held.Set(watch.holder, 0)
+	sending := func() {
+		held.Set(watch.holder, heldWhileSending(dst, src))
+		watch.holder.Moved()
+	}
 	for !end.failed() {
 		var piece []byte
 		switch piece, end.readErr = src.Next(); {
@@ -37,6 +49,9 @@ func relay(dst http1.Sink, src http1.Source, rules *route.Rules, watch *watchdog
 		case len(piece) > 0:
 			if inARow {
 				watch.progressed() // an HTTP/2 stream refills while dst takes its time
+			}
+			if len(piece) >= spliceFrom || moved > 0 || !src.Done() { // a short body is not worth counting
+				sending()
 			}
 			last, inARow = len(piece), true
 			moved += int64(last)
@@ -48,9 +63,14 @@ func relay(dst http1.Sink, src http1.Source, rules *route.Rules, watch *watchdog
 			if end.writeErr = dst.Flush(); end.failed() {
 				break
 			}
+			held.Set(watch.holder, 0)
 			watch.progressed()
 			if last >= spliceFrom {
-				last, end = splice(dst, src, watch)
+				last, end = splice(dst, src, func() {
+					sending()
+					watch.progressed()
+				})
+				held.Set(watch.holder, 0)
 				moved += int64(last)
 				if last > 0 || end.failed() || src.Done() {
 					break
@@ -63,8 +83,24 @@ func relay(dst http1.Sink, src http1.Source, rules *route.Rules, watch *watchdog
 	return moved, end
 }
 
-// splice moves one piece inside the kernel, or nothing if the ends do not allow it.
-func splice(dst http1.Sink, src http1.Source, watch *watchdog) (int, relayEnd) {
+// heldWhileSending returns the memory that the HTTP/1 ends of a relay take while it waits
+// for dst. An HTTP/2 stream counts its own.
+func heldWhileSending(dst http1.Sink, src http1.Source) (n int) {
+	if u, ok := src.(*upload); ok {
+		src = u.Source
+	}
+	if body, ok := src.(*http1.Body); ok {
+		n += body.Held() + kernelShare
+	}
+	if _, ok := dst.(*http1.Writer); ok {
+		n += http1.BufferSize
+	}
+	return n
+}
+
+// splice moves one piece inside the kernel, or nothing if the ends do not allow it. It
+// calls waiting before each wait for dst that follows progress.
+func splice(dst http1.Sink, src http1.Source, waiting func()) (int, relayEnd) {
 	from, isDirect := src.(directBody)
 	to, takesDirect := dst.(directSink)
 	if !isDirect || !takesDirect || to.Direct() == nil {
@@ -74,6 +110,6 @@ func splice(dst http1.Sink, src http1.Source, watch *watchdog) (int, relayEnd) {
 	if conn == nil || limit < spliceFrom {
 		return 0, relayEnd{}
 	}
-	n, readErr, writeErr := sock.Splice(to.Direct(), conn, limit, watch.progressed)
+	n, readErr, writeErr := sock.Splice(to.Direct(), conn, limit, waiting)
 	return n, relayEnd{from.Advance(n, readErr), writeErr}
 }

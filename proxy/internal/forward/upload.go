@@ -9,6 +9,7 @@ import (
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
 )
 
@@ -17,13 +18,9 @@ const (
 	maxReplayBytes = 32 << 10
 
 	// A backend that speaks HTTP/2 may refuse any request, so more is kept for it: up
-	// to maxRefusedBytes of each, while all bodies together have under maxKeptBytes.
+	// to maxRefusedBytes of each, while memory is ample.
 	maxRefusedBytes = 1 << 20
-	maxKeptBytes    = 64 << 20
 )
-
-// keptBytes counts what all uploads keep beyond maxReplayBytes each.
-var keptBytes atomic.Int64
 
 var errPanic = errors.New("panic")
 
@@ -132,20 +129,19 @@ func (u *upload) Done() bool { return u.passed >= len(u.kept) && u.Source.Done()
 func (u *upload) keeps() bool { return u.kept != nil }
 
 func (u *upload) keep(piece []byte) {
-	before := u.surplus()
+	before := cap(u.kept)
 	u.kept, u.passed = append(u.kept, piece...), len(u.kept)+len(piece)
-	more := u.surplus() - before
-	if more > 0 && keptBytes.Add(more) > maxKeptBytes || len(u.kept) > u.keepUpTo || u.watch.answered.Load() {
+	holder := u.watch.holder
+	holder.AddOverhead(cap(u.kept) - before)
+	if len(u.kept) > maxReplayBytes && holder.Pressure() > memory.Ample || len(u.kept) > u.keepUpTo || u.watch.answered.Load() {
 		u.forget()
 	}
 }
 
-func (u *upload) surplus() int64 { return int64(max(len(u.kept)-maxReplayBytes, 0)) }
-
 // forget drops what is kept, if there is an upload.
 func (u *upload) forget() {
 	if u != nil {
-		keptBytes.Add(-u.surplus())
+		u.watch.holder.AddOverhead(-cap(u.kept))
 		u.kept = nil
 	}
 }

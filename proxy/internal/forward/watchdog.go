@@ -8,6 +8,7 @@ import (
 
 	"kwise/proxy/internal/alarm"
 	"kwise/proxy/internal/fault"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
 )
 
@@ -21,9 +22,14 @@ var (
 	errClientLeft = errors.New("the client closed the connection")
 	errDeadline   = errors.New("the call's grpc-timeout has passed")
 	errShutDown   = errors.New("still in flight at the shutdown deadline")
+	errShed       = errors.New("its connection held the most when limits.memory ran short")
 )
 
 type aborter interface{ Abort() }
+
+// turnTaker is a Client whose response shares a connection with others. Bytes may have
+// been leaving all the while that it has waited with one piece.
+type turnTaker interface{ LastTaken() time.Time }
 
 // abortFunc lets a function be attached to a watchdog.
 type abortFunc func()
@@ -35,15 +41,16 @@ func (f abortFunc) Abort() { f() }
 // both directions, progress in either keeps a duplex stream alive.
 type watchdog struct {
 	alarm    alarm.Alarm
-	stall    atomic.Int64 // the time.Duration that each sign of progress buys
-	answered atomic.Bool  // the final response has begun
-	hungUp   atomic.Bool  // lasts as long as the client's connection
-	deadline time.Time    // of the whole exchange, if it has one; set before it starts to wait
+	stall    atomic.Int64   // the time.Duration that each sign of progress buys
+	answered atomic.Bool    // the final response has begun
+	hungUp   atomic.Bool    // lasts as long as the client's connection
+	deadline time.Time      // of the whole exchange, if it has one; set before it starts to wait
+	holder   *memory.Holder // of the exchange's bytes
 
 	mu       sync.Mutex
 	active   bool
-	tunnel   bool // a hangup is only a half-close
-	cut      bool // a shutdown's deadline has passed
+	tunnel   bool        // a hangup is only a half-close
+	cut      fault.Fault // stops every exchange from now on
 	stopped  fault.Fault
 	client   Client
 	upstream aborter
@@ -57,10 +64,7 @@ func (w *watchdog) init(c Client) {
 func (w *watchdog) begin() {
 	w.answered.Store(false)
 	w.mu.Lock()
-	w.active, w.stopped, w.deadline = true, fault.Fault{}, time.Time{}
-	if w.cut {
-		w.stopped = fault.ShutDown.Because(errShutDown)
-	}
+	w.active, w.stopped, w.deadline = true, w.cut, time.Time{}
 	w.mu.Unlock()
 }
 
@@ -154,11 +158,27 @@ func (w *watchdog) ring() {
 		w.stopLocked(fault.ClientClosed.Because(errClientLeft))
 	case w.overdue():
 		w.stopLocked(fault.DeadlinePassed.Because(errDeadline))
+	case w.active && w.catchUp():
 	case w.answered.Load():
 		w.stopLocked(fault.BodyTimeout.Because(errStalled))
 	default:
 		w.stopLocked(fault.ResponseTimeout.Because(errStalled))
 	}
+}
+
+// catchUp moves the deadline for progress that only the client knows of, and reports
+// whether there was any.
+func (w *watchdog) catchUp() bool {
+	client, takesTurns := w.client.(turnTaker)
+	if !takesTurns {
+		return false
+	}
+	taken := client.LastTaken()
+	if time.Since(taken) >= time.Duration(w.stall.Load()) {
+		return false
+	}
+	w.extend(taken)
+	return true
 }
 
 // stop ends the exchange's waits. The first fault is the one that counts.
@@ -168,12 +188,13 @@ func (w *watchdog) stop(f fault.Fault) {
 	w.stopLocked(f)
 }
 
-// cutShort stops the exchange for a shutdown, and any that begins later.
-func (w *watchdog) cutShort() {
+// cutShort stops the exchange, and any that begins later. It reports whether there is one.
+func (w *watchdog) cutShort(f fault.Fault) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.cut = true
-	w.stopLocked(fault.ShutDown.Because(errShutDown))
+	w.cut = f
+	w.stopLocked(f)
+	return w.active
 }
 
 func (w *watchdog) stopLocked(f fault.Fault) {

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/route"
 	"kwise/proxy/internal/sock"
 )
@@ -16,15 +17,17 @@ const farewell = 100 * time.Millisecond
 
 // connection is an accepted client connection, as a shutdown sees it.
 type connection struct {
-	conn   *sock.Conn
-	peer   route.Peer
-	serial uint64 // spreads connections over the workers and the counters
+	conn    *sock.Conn
+	peer    route.Peer
+	serial  uint64 // spreads connections over the workers and the counters
+	account memory.Account
 
 	mu       sync.Mutex
 	draining bool
 	cutting  bool
-	drain    func() // asks for an end once nothing is in flight
-	cut      func() // stops what is in flight, and what begins later
+	drain    func()        // asks for an end once nothing is in flight
+	cut      func()        // stops what is in flight, and what begins later
+	client   memory.Client // nil until the protocol is known
 }
 
 // onShutdown sets what the protocol in use does at a shutdown. Neither function
@@ -114,17 +117,20 @@ func (cs *connections) count() int {
 	return len(cs.open)
 }
 
+func (cs *connections) all() []*connection {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	return slices.Collect(maps.Keys(cs.open))
+}
+
 // drain returns once every connection has ended, with the number of those that
 // had to be closed because ctx ended first. No add may follow it.
 func (cs *connections) drain(ctx context.Context) (cut int) {
-	cs.mu.Lock()
-	open := slices.Collect(maps.Keys(cs.open))
-	cs.mu.Unlock()
-	for _, c := range open {
+	for _, c := range cs.all() {
 		c.beginDrain()
 	}
 
-	open = cs.awaitEmpty(ctx)
+	open := cs.awaitEmpty(ctx)
 	for _, c := range open {
 		c.cutShort()
 	}

@@ -16,6 +16,7 @@ import (
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/forward"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
 )
 
@@ -43,6 +44,7 @@ type Limits struct {
 	MaxConnections int
 	HeadTimeout    time.Duration
 	IdleTimeout    time.Duration
+	Memory         int64
 }
 
 // Server owns the listeners and the client connections. Its methods are safe for
@@ -56,6 +58,7 @@ type Server struct {
 	http1   *fasthttp.Server
 	workers workerPools
 	conns   connections
+	memory  *memory.Budget
 
 	accepted, acceptErrors, schedulers atomic.Uint64
 
@@ -72,6 +75,7 @@ func New(events *fault.Events) *Server {
 		s.workers[i].server = s
 	}
 	s.conns.init()
+	s.memory = memory.NewBudget()
 	return s
 }
 
@@ -79,6 +83,7 @@ func New(events *fault.Events) *Server {
 func (s *Server) Configure(c *Config) {
 	s.current.Store(c)
 	s.conns.setLimit(c.Limits.MaxConnections)
+	s.memory.SetLimit(c.Limits.Memory)
 }
 
 // Start binds every listener, or none, and serves in the background. bound has an
@@ -103,6 +108,7 @@ func (s *Server) Start(bound []*net.TCPListener) error {
 	var ctx context.Context
 	ctx, s.stopWorkers = context.WithCancel(context.Background())
 	s.background.Go(func() { s.workers.tend(ctx) })
+	s.background.Go(func() { s.memory.Reclaim(ctx, s.conns.clients) })
 	for i, listener := range s.listeners {
 		s.accepting.Go(func() { s.accept(listener, i) })
 	}

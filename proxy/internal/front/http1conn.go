@@ -12,6 +12,7 @@ import (
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/forward"
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
 )
 
@@ -62,6 +63,8 @@ type http1Conn struct {
 	closing    bool      // there will be no more
 	ending     ending
 
+	holder memory.Holder
+	heldIn memory.Gauge
 	caller forward.Caller
 	http1.Wire
 }
@@ -82,12 +85,15 @@ func (s *Server) startHTTP1(conn *connection, stream sock.Stream, h2c bool) {
 func (s *Server) newHTTP1(conn *connection, stream sock.Stream, h2c bool) *http1Conn {
 	c := &http1Conn{server: s, conn: conn, idleSince: time.Now(), h2c: h2c}
 	c.Init(stream)
-	c.caller.Init(c)
+	conn.account.Budget = s.memory
+	c.holder.Bind(&conn.account)
+	c.caller.Init(c, &c.holder)
 	c.caller.Bind(&conn.peer, conn.serial)
 	c.workers = s.workers.of(conn)
 	c.resume = func() { c.workers.dispatch(c) }
 	stream.Conn.Deprioritize()
 	stream.Conn.OnHangup(c.caller.Hangup)
+	conn.holdFor(c)
 	conn.onShutdown(stream.Conn.Nudge, c.caller.CutShort)
 	return c
 }
@@ -145,6 +151,7 @@ func (c *http1Conn) advance(spare *[]http1.Field) []byte {
 			c.Stream.Conn.Unread(c.In.Buffered())
 			c.In.Consume(len(c.In.Buffered()))
 			c.In.Release()
+			c.countInput()
 			c.server.startHTTP2(c.conn, c.Stream)
 			return nil
 		case reads > 0 && c.workers.yield(c):
@@ -180,6 +187,7 @@ func (c *http1Conn) readOrPark(limits *Limits, again bool) (parked bool) {
 			// The read may have used up the nudge of a shutdown that has just begun.
 			c.setReadDeadline(c.headDeadline(limits))
 		}
+		c.countInput()
 		if parked, err = c.Stream.Conn.Park(&c.resume); parked {
 			return true
 		}
@@ -225,6 +233,7 @@ func (c *http1Conn) newExchange() {
 
 func (c *http1Conn) begin(refusal fault.Fault) {
 	c.stage = begun
+	c.countInput()
 	c.x.Begin(c.server.current.Load().Forward, &c.caller, refusal)
 }
 
@@ -317,6 +326,7 @@ func (c *http1Conn) AllowWriting(until time.Time) { _ = c.Stream.Conn.SetWriteDe
 func (c *http1Conn) close() {
 	defer c.server.release(c.conn)
 	c.caller.Close()
+	c.heldIn.Set(&c.holder, 0)
 	c.Out.Discard()
 	socket := c.Stream.Conn
 	if c.ending != endAbort {

@@ -17,6 +17,7 @@ var errShutDown = errors.New("shut down")
 
 // startHTTP2 serves a connection that speaks HTTP/2, under the limits of this moment.
 func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
+	conn.account.Budget = s.memory
 	limits, workers := &s.current.Load().Limits, s.workers.of(conn)
 	served := http2.Serve(stream, http2.Options{
 		Schedule:  workers.schedule,
@@ -27,6 +28,7 @@ func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
 			}
 			s.release(conn)
 		},
+		Account:      &conn.account,
 		MaxHeadBytes: limits.MaxHeadBytes, Patience: limits.HeadTimeout, IdleTimeout: limits.IdleTimeout,
 	}, func() (*http2.Stream, http2.Handler) {
 		r := getHTTP2Request()
@@ -34,6 +36,7 @@ func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
 		r.caller.Bind(&conn.peer, conn.serial)
 		return &r.stream, r
 	})
+	conn.holdFor(served)
 	conn.onShutdown(served.Shutdown, func() { served.Cancel(errShutDown) })
 }
 
@@ -57,7 +60,7 @@ type requestSlot struct{ request *http2Request }
 var requestSlots = sync.Pool{New: func() any {
 	r := new(http2Request)
 	r.resume = r.Start
-	r.caller.Init(r)
+	r.caller.Init(r, r.stream.Holder())
 	slot := &requestSlot{r}
 	runtime.AddCleanup(slot, (*forward.Caller).Close, &r.caller)
 	return slot
@@ -74,9 +77,13 @@ func (r *http2Request) Start() { r.workers.dispatch(r) }
 
 // Cancel implements http2.Handler.
 func (r *http2Request) Cancel(err error) {
-	if errors.Is(err, errShutDown) {
+	switch {
+	case errors.Is(err, errShutDown):
 		r.caller.CutShort()
-	} else {
+	case errors.Is(err, http2.ErrShed):
+		r.caller.Shed()
+		r.stream.Abort(http2.Calm) // an answer could wait for the client too
+	default:
 		r.caller.Left()
 	}
 }
@@ -97,7 +104,9 @@ func (r *http2Request) run(w *worker) {
 		done = false
 		return
 	}
-	if outcome := r.x.Complete(&w.fields); outcome.Aborted {
+	outcome := r.x.Complete(&w.fields)
+	r.stream.AllowDelivery(outcome.Stall)
+	if outcome.Aborted {
 		code, passed := errors.AsType[http2.Reset](outcome.Cause)
 		if !passed || code == 0 {
 			code = http2.Internal
@@ -139,3 +148,4 @@ func (r *http2Request) Respond(head *http1.Response, _ bool) http1.Sink {
 func (r *http2Request) StopReading()                 { r.stream.StopReading(true) }
 func (r *http2Request) ResumeReading()               { r.stream.StopReading(false) }
 func (r *http2Request) AllowWriting(until time.Time) { r.stream.SetWriteDeadline(until) }
+func (r *http2Request) LastTaken() time.Time         { return r.stream.LastTaken() }

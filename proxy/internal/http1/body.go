@@ -76,6 +76,9 @@ func (b *Body) Next() ([]byte, error) {
 	return piece, b.Advance(len(piece), nil)
 }
 
+// Held returns the size of the buffer that the pieces are in.
+func (b *Body) Held() int { return b.r.Held() }
+
 // Fill waits for more of the body.
 func (b *Body) Fill() error { return b.Advance(0, b.r.Fill()) }
 

@@ -1,6 +1,10 @@
 package http1
 
-import "net/http"
+import (
+	"net/http"
+
+	"kwise/proxy/internal/memory"
+)
 
 // The values of Request.Protocol for HTTP/1.
 const (
@@ -46,6 +50,13 @@ type Request struct {
 
 	// Tunnel is the client's connection, if it asks to switch protocols.
 	Tunnel *Wire
+
+	// Holder counts what is buffered for the request and its response.
+	Holder *memory.Holder
+
+	// Frugal asks that little of the response be read ahead, because the client
+	// has many requests or little room.
+	Frugal bool
 
 	// Client is the address of whoever sent the request, or nil if it is our own.
 	Client []byte

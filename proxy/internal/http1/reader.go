@@ -14,6 +14,24 @@ type Reader struct {
 	buf      *Buffer // nil while nothing is buffered
 	pos      int     // of the first byte not consumed
 	searched int     // bytes from pos known not to complete a head
+	frugal   int     // bytes that are still to be read into a small buffer
+}
+
+// SetFrugal makes the Reader use a small buffer for the next two buffers' worth of bytes,
+// or undoes that.
+func (r *Reader) SetFrugal(on bool) {
+	r.frugal = 0
+	if on {
+		r.frugal = 2 * BufferSize
+	}
+}
+
+// Held returns the size of the buffer, if the Reader has one.
+func (r *Reader) Held() int {
+	if r.buf == nil {
+		return 0
+	}
+	return cap(r.buf.B)
 }
 
 // Buffered returns the bytes not yet consumed.
@@ -57,6 +75,7 @@ func (r *Reader) TryFill() error {
 	n, err := r.Stream.TryRead(b[len(b):cap(b)])
 	r.buf.B = b[:len(b)+n]
 	if n > 0 {
+		r.frugal = max(r.frugal-n, 0)
 		return nil // an error behind the bytes will come again
 	}
 	r.Release()
@@ -64,7 +83,14 @@ func (r *Reader) TryFill() error {
 }
 
 func (r *Reader) makeRoom() []byte {
-	if r.buf == nil {
+	if r.frugal == 0 && r.Held() < BufferSize {
+		r.Release()
+	}
+	switch {
+	case r.buf != nil:
+	case r.frugal > 0:
+		r.buf = GetSizedBuffer(0)
+	default:
 		r.buf = GetBuffer()
 	}
 	b := r.buf.B

@@ -90,6 +90,7 @@ func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 		e.number("content-length", r.Length)
 	}
 	c.endHead(s, !hasBody)
+	s.expectResponse(r)
 
 	c.expectAnswer()
 	if c.lastID == maxStreamID {

@@ -39,6 +39,11 @@ type clock struct {
 	phaseSince time.Time // or since the last write, if that is later
 	idleSince  time.Time // when the last stream ended
 	blockSince time.Time // when a head was first seen to be incomplete
+	shutSince  time.Time // when the kernel got our last byte
+
+	// stall is how long a client may leave the end of its responses untaken. Until a
+	// stream has ended, its own deadline bounds the wait.
+	stall time.Duration
 
 	// On a client:
 	heard          time.Time // the last input
@@ -108,8 +113,10 @@ func (c *Conn) due() (when time.Time, act func(*Conn)) {
 	switch {
 	case c.shut:
 		return c.phaseSince.Add(lastWords), (*Conn).hangUp
+	case c.phase == lingering && errors.Is(c.err, errEnded):
+		return c.phaseSince.Add(c.stall), (*Conn).expire
 	case c.phase == lingering:
-		return c.phaseSince.Add(writeStall), (*Conn).expire
+		return c.phaseSince.Add(patience), (*Conn).expire
 	case c.phase == greeting:
 		return c.idleSince.Add(patience), (*Conn).expire
 	case c.phase == warned:
@@ -139,7 +146,7 @@ func (c *Conn) expire() { c.close(errSlow) }
 // hangUp waits for the end of the last response to leave the kernel. A client reports
 // its window as it reads, and a closed socket would answer that with a reset.
 func (c *Conn) hangUp() {
-	if c.isServer() && errors.Is(c.err, errEnded) && time.Since(c.idleSince) < writeStall && c.socket.Conn.Unsent() {
+	if c.isServer() && errors.Is(c.err, errEnded) && time.Since(c.shutSince) < c.stall && c.socket.Conn.Unsent() {
 		c.phaseSince = time.Now()
 		return
 	}

@@ -17,6 +17,7 @@ import (
 	h2 "golang.org/x/net/http2"
 
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
 )
 
@@ -29,9 +30,6 @@ const (
 
 	// maxStreams bounds the streams that are open on one connection.
 	maxStreams = 250
-
-	// writeStall closes a connection whose peer takes no bytes.
-	writeStall = time.Minute
 
 	maxStreamID  = 1<<31 - 1
 	maxFrameSize = 16 << 10 // the protocol's default, in both directions
@@ -50,6 +48,10 @@ type Options struct {
 	// Closed is called once the connection has ended and its streams are closed,
 	// with the rule that the peer broke, if any.
 	Closed func(violation error)
+
+	// Account counts what a client's connection holds. It is nil for a connection to a
+	// server, whose streams count for the Holders of their requests.
+	Account *memory.Account
 
 	MaxHeadBytes int
 
@@ -81,6 +83,7 @@ type Conn struct {
 
 	// These are the read job's own.
 	in      http1.Reader
+	paused  bool // in holds frames that have had to wait
 	readJob func()
 	resume  func() // schedules readJob
 
@@ -105,8 +108,11 @@ type Conn struct {
 	budgets budgets
 	flow
 	sharing
+	turns
 	output
 	clock
+	pace
+	holding
 }
 
 func newConn(socket sock.Stream, o Options, window int) *Conn {
@@ -118,7 +124,8 @@ func newConn(socket sock.Stream, o Options, window int) *Conn {
 	c.flow = newFlow(window)
 	c.alarm.Init(c.tick)
 	_ = socket.Conn.SetDeadline(time.Time{})
-	socket.Conn.SetWriteStall(writeStall)
+	c.own.Bind(o.Account)
+	c.stall = o.Patience
 	return c
 }
 
@@ -247,6 +254,8 @@ func (c *Conn) close(err error) {
 	c.abandonBlock()
 	c.enter(closed)
 	c.alarm.Stop()
+	c.heldIn.Set(&c.own, 0)
+	c.countOutput()
 	_ = c.socket.Conn.Close()
 	c.reportIfOver()
 }

@@ -103,7 +103,7 @@ func TestClient_DataThatCrossesAResetIsFreeUpToTheWindow(t *testing.T) {
 	defer last.Close()
 	window := func() *script {
 		s := newScript()
-		for range responseWindow / len(message) {
+		for range defaultWindow / len(message) {
 			_ = s.WriteData(1, false, []byte(message))
 		}
 		return s

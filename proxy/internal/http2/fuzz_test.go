@@ -14,6 +14,7 @@ import (
 	"golang.org/x/net/http2/hpack"
 
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
 )
 
@@ -48,9 +49,16 @@ func newRig(t *testing.T, listener net.Listener) *rig {
 		Recovered: func(value any) { t.Errorf("panic: %v", value) },
 		Closed:    func(error) { close(r.closed) },
 
+		Account:      newAccount(1 << 30),
 		MaxHeadBytes: 1 << 10, Patience: patience, IdleTimeout: patience,
 	}
 	return r
+}
+
+func newAccount(limit int64) *memory.Account {
+	budget := memory.NewBudget()
+	budget.SetLimit(limit)
+	return &memory.Account{Budget: budget}
 }
 
 func listen(f testing.TB) net.Listener {
@@ -84,6 +92,9 @@ func (r *rig) finish(t *testing.T, input []byte, skip int) {
 	case <-r.closed:
 	case <-time.After(patience):
 		t.Fatal("the connection did not end")
+	}
+	if held, grown := r.options.Account.Budget.Read().Used, r.options.Account.Growth.Load(); held != 0 || grown != 0 {
+		t.Errorf("%d bytes and %d of growth are still counted", held, grown)
 	}
 }
 

@@ -22,13 +22,13 @@ func (d *download) Start() {
 		defer d.stream.Close()
 		d.stream.conn.Shutdown()
 		d.stream.Respond(&http1.Response{Status: 200, Implied: true})
-		_, _, _ = d.stream.Send(make([]byte, 256<<10)), d.stream.Send([]byte("tail")), d.stream.End(nil)
+		_, _, _ = d.stream.Send(make([]byte, maxUnsent-4<<10)), d.stream.Send([]byte("tail")), d.stream.End(nil)
 	}()
 }
 
 func TestServer_ShutdownWaitsForWhatTheKernelHasYetToSend(t *testing.T) {
 	r := newRig(t, listen(t))
-	if err := r.far.SetReadBuffer(64 << 10); err != nil {
+	if err := r.far.SetReadBuffer(32 << 10); err != nil {
 		t.Fatal(err)
 	}
 	conn := Serve(r.near, r.options, func() (*Stream, Handler) {

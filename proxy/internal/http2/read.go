@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	h2 "golang.org/x/net/http2"
 
@@ -39,12 +38,18 @@ var parsers = sync.Pool{New: func() any {
 func (c *Conn) read() {
 	defer c.recover()
 	for range readsPerJob {
-		err := c.in.TryFill()
+		var err error
+		if !c.paused {
+			err = c.in.TryFill()
+		}
 		if err == nil {
-			c.consume()
+			if paused := c.consume(); paused {
+				return
+			}
 			continue
 		}
 		if sock.WouldBlock(err) {
+			c.budgets.caughtUp()
 			var parked bool
 			if parked, err = c.socket.Conn.Park(&c.resume); parked {
 				return
@@ -60,14 +65,19 @@ func (c *Conn) read() {
 	c.resume()
 }
 
-// consume acts on the whole frames in the buffer.
-func (c *Conn) consume() {
+// consume acts on the whole frames in the buffer. If it reports true, the rest have to
+// wait, and the read job will be scheduled again.
+func (c *Conn) consume() (paused bool) {
 	p := parsers.Get().(*parser)
 	defer parsers.Put(p)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.noteInput()
+	c.paused, c.pause = false, nil
 	for c.phase < lingering {
+		if paused = c.mustPause(c.in.Buffered()); paused {
+			break
+		}
 		n, err := c.parse(p, c.in.Buffered())
 		if err != nil {
 			v, _ := errors.AsType[violation](err)
@@ -80,7 +90,15 @@ func (c *Conn) consume() {
 	if c.phase >= lingering {
 		c.in.Consume(len(c.in.Buffered()))
 	}
-	c.timeBlock(c.in.Buffered())
+	c.deal()
+	c.countInput()
+	c.countOutput()
+	if paused {
+		c.pauseReading()
+	} else {
+		c.timeBlock(c.in.Buffered())
+	}
+	return paused
 }
 
 // parse acts on the frame that b starts with, and returns its size, or zero while
@@ -208,6 +226,9 @@ func (c *Conn) onFragment(fragment []byte, last bool) error {
 		return nil
 	}
 	defer c.startHandler(s)
+	if c.isServer() {
+		s.countRequest()
+	}
 	h.fields = slices.Clip(s.fields[d.first:])
 	if err := s.receiveBlock(h); err != nil {
 		return c.streamError(s.id, h2.ErrCodeProtocol, err)
@@ -248,10 +269,12 @@ func (c *Conn) onData(f *h2.DataFrame) error {
 		return c.streamError(f.StreamID, h2.ErrCodeStreamClosed, errAfterEnd)
 	case !s.gotHead:
 		return c.streamError(s.id, h2.ErrCodeProtocol, errEarlyData)
-	case size > s.size-s.used:
+	case size > s.room():
 		return c.streamError(s.id, h2.ErrCodeFlowControl, Malformed("DATA beyond the stream's window"))
 	}
-	s.used += size
+	if s.used += size; s.used >= c.streamWindow/2 {
+		c.largeID = c.lastID
+	}
 	if err := s.receive(data, f.StreamEnded()); err != nil {
 		return c.streamError(s.id, h2.ErrCodeProtocol, err)
 	}
@@ -267,11 +290,7 @@ func (c *Conn) onReset(f *h2.RSTStreamFrame) error {
 	switch {
 	case err != nil:
 		return err
-	case s == nil:
-		return c.budgets.spend(idleFrames)
-	case c.isServer() && time.Since(started)-s.opened >= rapidReset:
-		s.fail(Reset(f.ErrCode))
-		return nil
+	case s == nil: // it has crossed the stream's end
 	case f.ErrCode != h2.ErrCodeRefusedStream || c.isServer():
 		s.fail(Reset(f.ErrCode))
 	case len(s.heads) == 0:

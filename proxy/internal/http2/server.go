@@ -28,6 +28,7 @@ func Serve(socket sock.Stream, o Options, accept func() (*Stream, Handler)) *Con
 	c := newConn(socket, o, defaultWindow)
 	c.accept, c.preface = accept, len(h2.ClientPreface)
 	socket.Conn.Deprioritize()
+	socket.Conn.LimitUnsent(maxUnsent)
 	c.start(h2.Setting{ID: h2.SettingMaxConcurrentStreams, Val: maxStreams})
 	return c
 }
@@ -50,13 +51,13 @@ func (c *Conn) admit(id uint32) (*Stream, error) {
 	case id > c.finalID:
 		c.resetID = id // the GOAWAY has refused it
 		return nil, c.budgets.spend(resets)
-	// A stream that was reset is replaced before its handler can have ended.
-	case len(c.streams) >= maxStreams || c.owners >= 2*maxStreams:
+	case len(c.streams) >= maxStreams || !c.crowdedSince.IsZero():
 		return nil, c.streamError(id, h2.ErrCodeRefusedStream, errTooManyStreams)
 	}
 	s, handler := c.accept()
 	c.attach(s, id)
-	s.handler, s.opened = handler, time.Since(started)
+	s.handler, s.holder = handler, &s.own
+	s.own.Bind(c.options.Account)
 	if c.canceled != nil {
 		s.cancel(c.canceled)
 	}
@@ -77,7 +78,7 @@ func (s *Stream) cancel(err error) {
 func (s *Stream) Request(r *http1.Request) error {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
-	*r = http1.Request{Protocol: Version, Fields: r.Fields[:0]}
+	*r = http1.Request{Protocol: Version, Fields: r.Fields[:0], Frugal: s.conn.owners > fewStreams || s.sendWindow < defaultWindow}
 	if len(s.heads) == 0 {
 		return s.err
 	}
@@ -145,7 +146,7 @@ func (s *Stream) sendPending(last bool) error {
 }
 
 func (s *Stream) sendResponse(head *http1.Response, last bool) error {
-	if err := s.awaitRoom(false); err != nil {
+	if err := s.awaitHeadRoom(); err != nil {
 		return err
 	}
 	e := s.conn.beginHead(s)

@@ -21,7 +21,7 @@ const (
 
 	// backlogFrom is how much of an unfinished response must be unread for the server
 	// to be likely to hold more of it.
-	backlogFrom = maxFrameSize
+	backlogFrom = responseWindow / 2
 )
 
 // sharing is a client's account of the connection.
@@ -86,8 +86,7 @@ func (s *Stream) spendWindow(n int) {
 
 // noteBacklog follows a change of the stream's state, or of what is unread.
 func (s *Stream) noteBacklog() {
-	unread := len(s.chunks) > 1 || len(s.chunks) == 1 && len(s.chunks[0].B) >= backlogFrom
-	backlogged := unread && !s.gotEnd && s.err == nil
+	backlogged := s.used-s.freed >= backlogFrom && !s.gotEnd && s.err == nil
 	if backlogged == s.backlogged {
 		return
 	}

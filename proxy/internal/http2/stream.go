@@ -12,6 +12,7 @@ import (
 	h2 "golang.org/x/net/http2"
 
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 )
 
 // Reset is the error of a stream that the peer has reset, with its code.
@@ -21,6 +22,7 @@ type Reset h2.ErrCode
 const (
 	Cancel   = Reset(h2.ErrCodeCancel)
 	Internal = Reset(h2.ErrCodeInternal)
+	Calm     = Reset(h2.ErrCodeEnhanceYourCalm)
 	UseHTTP1 = Reset(h2.ErrCodeHTTP11Required)
 )
 
@@ -49,7 +51,11 @@ type Stream struct {
 	conn    *Conn
 	id      uint32
 	handler Handler       // on a server
-	opened  time.Duration // on a server
+	stall   time.Duration // by AllowDelivery; the owner's own
+
+	holder   *memory.Holder // counts the chunks: own on a server, the request's on a client
+	own      memory.Holder
+	overhead int // counted in own
 
 	// The rest is guarded by conn.mu.
 	changed  sync.Cond
@@ -57,7 +63,7 @@ type Stream struct {
 	err      error // why the stream ended before its time
 	started  bool  // the handler
 	canceled bool  // the handler has been told
-	movable  bool // the request may be given up for another connection
+	movable  bool  // the request may be given up for another connection
 
 	// Coming in.
 	text        []byte // of the heads and trailers
@@ -80,6 +86,7 @@ type Stream struct {
 	sentEnd    bool
 	sendWindow int
 	writeBy    time.Time
+	turn
 
 	share
 }
@@ -132,14 +139,15 @@ func (s *Stream) settle() {
 	c := s.conn
 	if delete(c.streams, s.id); len(c.streams) == 0 {
 		c.fellIdle()
-	} else if c.blocked && !c.isServer() {
-		c.wakeAll() // the others' rations have grown
+	} else if !c.isServer() {
+		c.deal() // the others' rations have grown
 	}
 }
 
 // fail ends an open stream. What has arrived can still be read.
 func (s *Stream) fail(err error) {
 	s.err = err
+	s.leaveLine()
 	s.cancel(err)
 	s.wake()
 	s.settle()
@@ -159,7 +167,7 @@ func (s *Stream) reset(code h2.ErrCode, err error) {
 func (s *Stream) expectLate() {
 	c := s.conn
 	c.budgets.earn(idleFrames, maxHeads/2) // heads may be on their way, as well as DATA
-	c.late += s.size - s.used
+	c.late += s.room()
 	if c.isServer() { // on a client, maxResets bounds the sum
 		c.late = min(c.late, maxLate)
 	}
@@ -172,6 +180,9 @@ func (s *Stream) Abort(code Reset) {
 	s.handler = nil
 	s.reset(h2.ErrCode(code), errAborted)
 }
+
+// AllowDelivery lets the peer take nothing for d, after Close, of what has been sent.
+func (s *Stream) AllowDelivery(d time.Duration) { s.stall = d }
 
 // Close gives the stream up, and reports whether it and its Handler are fit for
 // reuse. Nothing may use it any more.
@@ -191,8 +202,11 @@ func (s *Stream) Close() (reusable bool) {
 	for len(s.chunks) > 0 || s.lent != nil {
 		s.take()
 	}
-	c.spareWindow += s.size - c.streamWindow
+	s.resize(c.streamWindow)
+	s.own.AddOverhead(-s.overhead)
+	c.stall = max(c.stall, s.stall)
 	c.owners--
+	c.madeRoom()
 	c.reportIfOver()
 	return !s.canceled && cap(s.text) <= keptBytes
 }
@@ -207,7 +221,7 @@ func (s *Stream) receive(data []byte, last bool) error {
 	}
 	for len(data) > 0 && !s.bodiless {
 		if n := len(s.chunks); n == 0 || len(s.chunks[n-1].B) == cap(s.chunks[n-1].B) {
-			s.chunks = append(s.chunks, http1.GetBuffer())
+			s.chunks = append(s.chunks, s.newChunk())
 		}
 		chunk := s.chunks[len(s.chunks)-1]
 		n := min(len(data), cap(chunk.B)-len(chunk.B))
@@ -219,18 +233,33 @@ func (s *Stream) receive(data []byte, last bool) error {
 	return nil
 }
 
+// newChunk is no larger than the window can fill.
+func (s *Stream) newChunk() *http1.Buffer {
+	chunk := http1.GetSizedBuffer(s.size)
+	s.holder.AddBuffered(cap(chunk.B))
+	return chunk
+}
+
+// giveBack frees the chunk that is lent, and returns the number of bytes in it.
+func (s *Stream) giveBack() int {
+	if s.lent == nil {
+		return 0
+	}
+	n := len(s.lent.B)
+	s.holder.AddBuffered(-cap(s.lent.B))
+	s.lent.Release()
+	s.lent = nil
+	return n
+}
+
 // take lends the oldest chunk, in exchange for the one before.
 func (s *Stream) take() []byte {
-	if s.lent != nil {
-		s.lent.Release()
-		s.lent = nil
-	}
+	s.giveBack()
 	if len(s.chunks) == 0 {
 		return nil
 	}
 	s.lent = s.chunks[0]
 	s.chunks = slices.Delete(s.chunks, 0, 1)
-	s.noteBacklog()
 	return s.lent.B
 }
 
@@ -246,12 +275,12 @@ func (s *Stream) done() bool { return len(s.chunks) == 0 && (s.gotEnd || s.bodil
 func (s *Stream) Next() ([]byte, error) {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
-	if len(s.chunks) > 0 && !s.readable() {
+	s.credit(s.giveBack())
+	s.noteBacklog()
+	if !s.readable() {
 		return nil, nil
 	}
-	piece := s.take()
-	s.credit(len(piece))
-	return piece, nil
+	return s.take(), nil
 }
 
 // Done implements http1.Source.
@@ -274,8 +303,9 @@ func (s *Stream) Fill() error {
 		case s.readStopped:
 			return os.ErrDeadlineExceeded
 		}
-		s.starved = true
+		began := time.Now()
 		s.changed.Wait()
+		s.noteWait(began)
 	}
 	return nil
 }
@@ -308,13 +338,10 @@ func (s *Stream) SetWriteDeadline(t time.Time) {
 func (s *Stream) Send(piece []byte) error {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
-	err := s.sendPending(false)
-	for err == nil && len(piece) > 0 {
-		if err = s.awaitRoom(true); err == nil {
-			piece = piece[s.conn.sendData(s, piece):]
-		}
+	if err := s.sendPending(false); err != nil {
+		return err
 	}
-	return err
+	return s.sendPiece(piece)
 }
 
 // Flush implements http1.Sink. It does not wait for the write.

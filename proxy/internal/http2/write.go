@@ -7,19 +7,23 @@ import (
 	"time"
 
 	h2 "golang.org/x/net/http2"
-
-	"kwise/proxy/internal/sock"
 )
 
 const (
 	frameHeaderLen = 9
 
-	// maxPending is the output from which streams wait for a write. Control frames
-	// do not wait; their budgets bound them.
+	// maxPending is the output from which DATA waits for a write, and heads have
+	// headRoom more. Control frames do not wait; their budgets bound them.
 	maxPending = 96 << 10
+	headRoom   = 32 << 10
+
+	// maxUnsent bounds what the kernel holds for a client and cannot send yet. Streams
+	// take turns only up to the write, so a new one waits for all of that.
+	maxUnsent = 128 << 10
 
 	// maxBacklog is the output from which a client opens no stream. A request's head
-	// does not wait, and stays behind when the request is cancelled.
+	// does not wait, and stays behind when the request is cancelled. A server stops
+	// reading there.
 	maxBacklog = 1 << 20
 )
 
@@ -35,6 +39,8 @@ var spareFrames = sync.Pool{New: func() any { return new(frames) }}
 type output struct {
 	out       *frames
 	flushJob  func()
+	writing   int    // the size of the write under way
+	headsWait bool   // for a write
 	flushing  bool   // flushJob is scheduled or running
 	writtenID uint32 // no byte of a later stream has left
 	shut      bool   // nothing more can be written
@@ -73,7 +79,7 @@ func (c *Conn) flush() {
 			return
 		}
 		if _, err := c.socket.Write(out.b); err != nil {
-			c.writeFailed(err)
+			c.writeFailed()
 		}
 		out.release()
 	}
@@ -89,11 +95,18 @@ func (f *frames) release() {
 func (c *Conn) nextWrite() (out *frames, last bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if out, c.out = c.out, nil; c.blocked {
+	defer c.countOutput()
+	c.own.Moved()
+	out, c.out, c.writing = c.out, nil, 0
+	if c.headsWait {
 		c.wakeAll()
 	}
 	if out != nil && !c.shut {
-		c.writtenID = c.lastID
+		c.writtenID, c.writing = c.lastID, len(out.b)
+		if c.phase == lingering {
+			c.phaseSince = time.Now()
+		}
+		c.deal()
 		return out, false
 	}
 	if last = c.phase == lingering && !c.shut; last {
@@ -104,19 +117,16 @@ func (c *Conn) nextWrite() (out *frames, last bool) {
 }
 
 func (c *Conn) stopWriting() {
-	c.shut, c.phaseSince = true, time.Now()
+	c.shut, c.shutSince = true, time.Now()
+	c.phaseSince = c.shutSince
 	c.retime()
 }
 
 // writeFailed leaves a broken connection to the reader: what has arrived may say
 // which requests were refused, and answer the others.
-func (c *Conn) writeFailed(err error) {
+func (c *Conn) writeFailed() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if sock.DeadlinePassed(err) {
-		c.close(err)
-		return
-	}
 	c.stopWriting()
 	c.drain()
 	c.socket.Conn.Nudge()

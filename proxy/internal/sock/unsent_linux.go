@@ -26,3 +26,12 @@ func (c *Conn) unacknowledged() int64 {
 	}
 	return int64(n)
 }
+
+// LimitUnsent makes writes wait once the kernel has n bytes that it cannot send yet. By
+// default it takes up to 4 MiB. Bytes that are on their way do not count, so a long link
+// is no slower.
+func (c *Conn) LimitUnsent(n int) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	_ = unix.SetsockoptInt(c.fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, n) // only a saving
+}

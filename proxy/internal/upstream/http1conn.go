@@ -46,6 +46,7 @@ func Tunnel(a Attempt) *http1.Wire { return &a.(*http1Conn).Wire }
 
 func (c *http1Conn) Send(r *http1.Request) http1.Sink {
 	c.private = LogsIn(r)
+	c.In.SetFrugal(r.Frugal)
 	c.Out.RequestLine(r.Method, r.Target)
 	if len(r.Host) > 0 {
 		c.Out.Line("Host: ", r.Host)

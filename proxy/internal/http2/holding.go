@@ -1,0 +1,75 @@
+package http2
+
+import (
+	"errors"
+	"unsafe"
+
+	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
+)
+
+// requestOverhead is about what a client's request takes besides its head and its
+// buffers: the state of the exchange and of both streams, and the stacks of its relays.
+const requestOverhead = 24 << 10
+
+// ErrShed is what a Handler is told when its request has to end for want of memory.
+var ErrShed = errors.New("ended to keep within the memory limit")
+
+// holding counts what a client's connection holds, apart from its streams.
+type holding struct {
+	own             memory.Holder
+	heldIn, heldOut memory.Gauge
+}
+
+// countInput follows a read.
+func (c *Conn) countInput() {
+	held := 0
+	if c.phase != closed && len(c.in.Buffered()) > 0 {
+		held = http1.BufferSize
+	}
+	if c.phase != closed && c.decoder.id != 0 {
+		held += 2 * c.decoder.encoded // in the library's buffer, which doubles as it grows
+	}
+	c.heldIn.Set(&c.own, held)
+}
+
+// countOutput follows a change of the output. A short one is not worth counting.
+func (c *Conn) countOutput() {
+	held := c.pending() + c.writing
+	if c.socket.TLS != nil {
+		held += c.writing // its records
+	}
+	if c.phase == closed || held < maxFrameSize {
+		held = 0
+	}
+	c.heldOut.Set(&c.own, held)
+}
+
+// countRequest follows a change of the request's head or trailers.
+func (s *Stream) countRequest() {
+	overhead := requestOverhead + len(s.text) + 2*len(s.fields)*int(unsafe.Sizeof(http1.Field{})) // the Request has a copy
+	s.own.AddOverhead(overhead - s.overhead)
+	s.overhead = overhead
+}
+
+// Holder returns what counts the memory of a client's request.
+func (s *Stream) Holder() *memory.Holder { return &s.own }
+
+// Shed implements memory.Client, for a server. The Handler of a chosen stream has to
+// end it.
+func (c *Conn) Shed(choose func(*memory.Holder) bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, s := range c.streams {
+		if choose(&s.own) {
+			s.cancel(ErrShed)
+		}
+	}
+	if choose(&c.own) {
+		for _, s := range c.streams {
+			s.cancel(ErrShed)
+		}
+		c.socket.Conn.SetResetOnClose(true) // which frees the kernel's buffers too
+		c.close(ErrShed)
+	}
+}
