@@ -142,7 +142,7 @@ func (c *checkup) poolDown(serving []*Member) string {
 		return "The pool has no backends, so every request fails. Add some, or check its discovery."
 	case states[StateDraining] == k:
 		return `Every backend is draining, so every request fails. Put one back with "kwise drain --undo".`
-	case states[StateUp]+states[StateSlowStart] == 0:
+	case states[StateUp]+states[StateSlowStart]+states[StateJoining] == 0:
 		return fmt.Sprintf("No backend is available: %d down, %d ejected, %d draining. %s",
 			states[StateDown], states[StateEjected], states[StateDraining], advice)
 	case recent.Attempts >= fewAttempts && float64(recent.Attempts-lost)*c.standing.bar(KindPoolDown, "") <= (1-nearlyAll)*float64(recent.Attempts):

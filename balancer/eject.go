@@ -24,7 +24,7 @@ func (p *Pool) EjectWithin(name string, d time.Duration, share float64) (ejected
 					share = 1
 				}
 				in++
-			case !other.down && !other.draining:
+			case other.ejected && !other.down && !other.draining:
 				out++
 			}
 		}

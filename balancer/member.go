@@ -95,6 +95,9 @@ type status struct {
 	down, draining, removed bool
 	forced                  bool // the drain ends sessions too
 
+	joining bool // it awaits its first probe
+	abrupt  bool // and will need no slow start
+
 	ejected bool
 	returns time.Time // when the ejection ends
 
@@ -124,7 +127,9 @@ func (p *Pool) edit(m *Member, change func(*status)) {
 	p.health.Add(1)
 }
 
-func (st *status) available() bool { return st == nil || !st.down && !st.draining && !st.ejected }
+func (st *status) available() bool {
+	return st == nil || !st.down && !st.draining && !st.ejected && !st.joining
+}
 
 // ramping reports whether the member may be ready for some keys and not for others.
 func (st *status) ramping() bool { return st != nil && st.ramp > 0 && st.available() }
@@ -146,6 +151,8 @@ func (st *status) state(now time.Time) State {
 		return StateDown
 	case st.ejected:
 		return StateEjected
+	case st.joining:
+		return StateJoining
 	case st.ramp > 0 && now.Sub(st.recovered) < st.ramp:
 		return StateSlowStart
 	}
@@ -159,7 +166,7 @@ type tier uint8
 const (
 	ready      tier = iota
 	warming         // in slow start, and this key's turn has not come
-	lastResort      // ejected, or gone from the pool since the request began
+	lastResort      // joining, ejected, or gone from the pool since the request began
 	refusing
 )
 
@@ -175,6 +182,8 @@ func (st *status) admits(point uint64, now time.Time) (tier, Cause) {
 		return refusing, DivertedDown
 	case st.ejected || st.removed:
 		return lastResort, DivertedDown
+	case st.joining:
+		return lastResort, DivertedJoining
 	case st.ramp > 0:
 		// A key's turn is the same for every member. When several recover
 		// together, it thus moves straight to the first of them in its order.
@@ -187,12 +196,15 @@ func (st *status) admits(point uint64, now time.Time) (tier, Cause) {
 }
 
 // SetHealthy records the outcome of a backend's probes, and may leave the pool
-// with nothing to send to. A recovery begins a slow start. An unknown name is
-// ignored, since a probe can outlive its backend.
+// with nothing to send to. A recovery, or the pass of a backend that is joining,
+// begins a slow start. An unknown name is ignored, since a probe can outlive its backend.
 func (p *Pool) SetHealthy(name string, healthy bool) {
 	p.editMember(name, func(s *state, st *status) {
-		if healthy && st.down {
-			st.startSlowly(p.now(), s.settings.SlowStart)
+		switch {
+		case !healthy:
+			st.endJoin()
+		case st.down || st.joining:
+			p.admit(st, s.settings)
 		}
 		st.down = !healthy
 	})
@@ -206,7 +218,7 @@ func (p *Pool) Eject(name string, d time.Duration) (ejected bool) {
 	return ejected
 }
 
-// SetDraining stops new requests to a backend, or lets them resume at once.
+// SetDraining stops new requests to a backend, or has it join again: see SetProber.
 // Requests in flight are not disturbed, and nor are a sticky pool's sessions.
 func (p *Pool) SetDraining(name string, on bool) error { return p.drain(name, on, false) }
 
@@ -215,8 +227,21 @@ func (p *Pool) SetDraining(name string, on bool) error { return p.drain(name, on
 func (p *Pool) ForceDrain(name string) error { return p.drain(name, true, true) }
 
 func (p *Pool) drain(name string, on, forced bool) error {
-	if !p.editMember(name, func(_ *state, st *status) { st.draining, st.forced = on, forced }) {
+	var prober func(string)
+	found := p.editMember(name, func(s *state, st *status) {
+		switch {
+		case on:
+			st.draining, st.forced = true, forced
+		case st.draining:
+			st.draining, prober = false, p.prober
+			p.join(st, s.settings, true)
+		}
+	})
+	if !found {
 		return fmt.Errorf("pool %q has no backend named %q", p.name, name)
+	}
+	if prober != nil {
+		prober(name)
 	}
 	return nil
 }

@@ -57,6 +57,7 @@ type Pool struct {
 	awaited    []DrainMark // restored, and waiting for members that are yet to be found
 	incomplete bool        // see SetIncomplete
 	raised     []Finding
+	prober     func(name string) // see SetProber
 
 	// slow is held to evaluate windows and to search, and is taken before mu.
 	slow    sync.Mutex
@@ -106,7 +107,8 @@ func (p *Pool) Fingerprint(key []byte) uint64 { return p.state.Load().sketcher.F
 // cannot fail. Until that is called, nothing changes.
 //
 // The draw and the history survive, and so do the counters and health of every
-// backend whose name stays. The window is cut only if the backends, the mapping
+// backend whose name stays. A backend that is new joins as SetProber describes.
+// The window is cut only if the backends, the mapping
 // or a statistics setting changed. A new secret, family, independence or placement
 // moves keys at once; a new schedule rolls over like any reseed.
 func (p *Pool) Prepare(o Options) (commit func(), err error) {
@@ -147,7 +149,9 @@ func (p *Pool) reroute(s *state, r routing, backends []Backend, now int64) {
 	next, last := *s, ended{end: now}
 	next.routing, next.sessions = r, newSessions(r)
 	var left []*Member
+	targets := s.targets()
 	next.members, left = enrol(s.members, r.layout, backends)
+	p.welcome(s, &next, targets)
 	p.drainAwaited(&next)
 
 	if !r.layout.same(s.layout) {

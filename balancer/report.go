@@ -96,7 +96,8 @@ type State string
 // The states of a backend. Where several apply, the later one here is shown.
 const (
 	StateUp        State = "up"
-	StateSlowStart State = "slow_start" // recovered, and getting its keys back
+	StateSlowStart State = "slow_start" // new or recovered, and getting its keys gradually
+	StateJoining   State = "joining"    // new or undrained, and waiting for a probe
 	StateEjected   State = "ejected"    // out for a time, after failed requests
 	StateDown      State = "down"       // out until its probes pass
 	StateDraining  State = "draining"   // taken out by the operator
@@ -142,10 +143,11 @@ const (
 	DivertedMaxRequests       // the home is at its MaxRequests
 	DivertedBackup            // no backend but a backup is available
 	DivertedJammed            // under MaxImbalance, the home has far more requests waiting than the others
+	DivertedJoining           // the home is waiting for its first probe
 	causes
 )
 
-var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance", "max_requests", "backup", "jammed"}
+var causeNames = [causes]string{"", "down", "draining", "slow_start", "load_cap", "retry", "imbalance", "max_requests", "backup", "jammed", "joining"}
 
 // String returns the name used in logs and reports, empty for NotDiverted.
 func (c Cause) String() string { return causeNames[c] }

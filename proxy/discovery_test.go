@@ -94,7 +94,9 @@ type discovering struct {
 func startDiscovering(t *testing.T, d proxy.Discovery, first zone) *discovering {
 	ns := startNameServer(t, first)
 	d.Resolver, d.Interval, d.Timeout = ns.addr, 20*time.Millisecond, time.Second
-	p := startProxy(t, withKey("header:X-Key"), func(o *proxy.Options) { o.Pools[0].Discovery, o.AccessLog = d, proxy.AccessLog{} })
+	p := startProxy(t, withKey("header:X-Key"), func(o *proxy.Options) {
+		o.Pools[0].Discovery, o.Pools[0].Balancer.SlowStart, o.AccessLog = d, -1, proxy.AccessLog{}
+	})
 	return &discovering{p, ns, p.dial()}
 }
 

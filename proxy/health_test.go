@@ -80,7 +80,7 @@ func TestHealth_RiseAndFallCountResultsInARow(t *testing.T) {
 		answer string
 		then   balancer.State
 	}{
-		{fail, "up"}, {fail, "up"}, {pass, "up"}, {fail, "up"}, {fail, "up"}, {fail, "down"},
+		{pass, "up"}, {fail, "up"}, {fail, "up"}, {pass, "up"}, {fail, "up"}, {fail, "up"}, {fail, "down"},
 		{pass, "down"}, {fail, "down"}, {pass, "down"}, {pass, "up"},
 	} {
 		head := probe.head()

@@ -23,6 +23,10 @@ type Legacy struct {
 	// Down has an entry for each pool with members: those that fail their probes.
 	Down map[string][]string `json:"down"`
 
+	// Up is like Down, for the members that neither fail their probes nor wait for
+	// their first. Older releases send none.
+	Up map[string][]string `json:"up"`
+
 	// Addresses holds, by pool and name, where listed backends were last found.
 	Addresses map[string]map[string][]netip.Addr `json:"addresses"`
 
@@ -35,7 +39,10 @@ type Legacy struct {
 func (s *Server) Legacy() Legacy {
 	s.control.Lock()
 	defer s.control.Unlock()
-	l := Legacy{Sockets: map[string][]*net.TCPListener{}, Down: map[string][]string{}, Addresses: map[string]map[string][]netip.Addr{}}
+	l := Legacy{
+		Sockets: map[string][]*net.TCPListener{}, Addresses: map[string]map[string][]netip.Addr{},
+		Up: map[string][]string{}, Down: map[string][]string{},
+	}
 	current := s.current.Load()
 	for i, socket := range s.front.Sockets() {
 		address := current.front.Listeners[i].Address
@@ -43,7 +50,8 @@ func (s *Server) Legacy() Legacy {
 	}
 	for _, p := range current.pools {
 		if !p.Empty() {
-			l.Down[p.Name()], l.Addresses[p.Name()] = p.Down(), p.Addresses()
+			l.Up[p.Name()], l.Down[p.Name()] = p.Health()
+			l.Addresses[p.Name()] = p.Addresses()
 		}
 		if _, found := p.Discovered(); found {
 			l.Discovered = append(l.Discovered, p.Name())
@@ -88,7 +96,9 @@ func (s *Server) Succeed(l Legacy) (err error) {
 		return err
 	}
 	for _, p := range current.pools {
-		p.AssumeDown(l.Down[p.Name()])
+		if down, had := l.Down[p.Name()]; had {
+			p.AssumeHealth(l.Up[p.Name()], down)
+		}
 		p.AssumeAddresses(l.Addresses[p.Name()])
 	}
 	if err := s.front.Start(sockets); err != nil {

@@ -16,7 +16,10 @@ import (
 	"kwise/internal/text"
 )
 
-const drainPollPeriod = 200 * time.Millisecond
+const (
+	drainPollPeriod = 200 * time.Millisecond
+	probePollPeriod = 50 * time.Millisecond
+)
 
 type drainCommand struct {
 	adminFlags
@@ -48,6 +51,9 @@ takes longer than --timeout, the exit status is 1 and the backend stays out.
 In a sticky pool the backend keeps its sessions and gets no new ones. The command
 then waits until it has had no request for --idle, on all the replicas at once.
 --force ends its sessions instead: each is placed afresh at its next request.
+
+--undo puts the backend back by slow start. In a pool with probes it waits for
+one, and the exit status is 1 if the backend fails it.
 
 A drain lasts through reloads, until --undo or a restart without state_dir.
 Give every replica's address to --admin to drain the backend from all of them.`,
@@ -121,6 +127,9 @@ func (c *drainCommand) run(ctx context.Context, w io.Writer, fleet admin.Fleet) 
 
 // drain returns the last status that one replica gave, if it gave any.
 func (c *drainCommand) drain(ctx context.Context, client *admin.Client) (*admin.Drain, error) {
+	if c.undo {
+		return c.putBack(ctx, client)
+	}
 	// The first answer is not trusted to say idle: a request that chose the
 	// backend just before the drain may not have been counted yet.
 	idle := false
@@ -141,7 +150,7 @@ func (c *drainCommand) drain(ctx context.Context, client *admin.Client) (*admin.
 	}
 	// A session can go from one replica to another, so an idle one is watched
 	// until all are.
-	for !c.undo && (!idle || status.KeepsSessions && c.busy.Load() > 0) {
+	for !idle || status.KeepsSessions && c.busy.Load() > 0 {
 		select {
 		case <-time.After(drainPollPeriod):
 		case <-ctx.Done():
@@ -163,14 +172,43 @@ func (c *drainCommand) drain(ctx context.Context, client *admin.Client) (*admin.
 	return &status, nil
 }
 
-// begin starts or undoes the drain on one replica, and says what it will wait for.
+// putBack undoes the drain on one replica, and fails unless the backend then gets requests.
+func (c *drainCommand) putBack(ctx context.Context, client *admin.Client) (*admin.Drain, error) {
+	status, err := client.SetDraining(ctx, c.pool, c.backend, false)
+	if err != nil {
+		return nil, err
+	}
+	for status.State == balancer.StateJoining {
+		select {
+		case <-time.After(probePollPeriod):
+		case <-ctx.Done():
+		}
+		next, err := client.DrainStatus(ctx, c.pool, c.backend)
+		if err != nil {
+			return &status, fmt.Errorf("%w\nThe drain of %s is undone, but the result of its probe is not known", err, c.backend)
+		}
+		status = next
+	}
+	switch status.State {
+	case balancer.StateDown:
+		err = fmt.Errorf("%s: the drain of %s is undone, but it fails its probe; it gets requests once it passes", client.Address(), c.backend)
+	case balancer.StateEjected:
+		err = fmt.Errorf("%s: the drain of %s is undone, but it is ejected; it gets requests once that ends", client.Address(), c.backend)
+	case balancer.StateDraining:
+		err = fmt.Errorf("%s: %s has been drained again", client.Address(), c.backend)
+	default:
+	}
+	return &status, err
+}
+
+// begin starts the drain on one replica, and says what it will wait for.
 func (c *drainCommand) begin(ctx context.Context, client *admin.Client) (status admin.Drain, err error) {
 	if c.force {
 		status, err = client.ForceDrain(ctx, c.pool, c.backend)
 	} else {
-		status, err = client.SetDraining(ctx, c.pool, c.backend, !c.undo)
+		status, err = client.SetDraining(ctx, c.pool, c.backend, true)
 	}
-	if err != nil || c.undo {
+	if err != nil {
 		return status, err
 	}
 	if status.Available == 0 {

@@ -1,9 +1,13 @@
 package cli
 
 import (
+	"net/http"
 	"slices"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"kwise/balancer"
 	"kwise/internal/testkit"
@@ -35,7 +39,7 @@ func TestDrainWaitsForEveryReplica(t *testing.T) {
 	if state := backend().State; state != balancer.StateDraining {
 		t.Errorf("after the timeout the backend is %s", state)
 	}
-	expectCommand(t, drain+" --undo", 0, "is back, in state up")
+	expectCommand(t, drain+" --undo", 0, "is back, in state slow_start")
 
 	var releaser sync.WaitGroup
 	releaser.Go(func() {
@@ -57,6 +61,27 @@ func TestDrainFailsIfItIsUndoneMeanwhile(t *testing.T) {
 	testkit.Eventually(t, "the drain", func() bool { return backend().State == balancer.StateDraining })
 	expectCommand(t, "drain --undo "+name+" --admin "+a.address, 0)
 	command.Wait()
+}
+
+func TestUndoSaysWhetherTheBackendPassedItsProbe(t *testing.T) {
+	var sick atomic.Bool
+	address := serveOn(t, func(w http.ResponseWriter, _ *http.Request) {
+		if sick.Load() {
+			w.WriteHeader(http.StatusServiceUnavailable)
+		}
+	})
+	a := startAdminTarget(t, "", func(p *proxy.Pool) {
+		p.Backends = []proxy.Backend{{Name: "a", Address: strings.TrimPrefix(address, "http://")}}
+		p.Health = proxy.Health{Probe: proxy.ProbeHTTP, Interval: time.Hour, Timeout: time.Minute}
+		p.Balancer.SlowStart = time.Hour
+	})
+	drain := "drain a --admin " + a.address
+	expectCommand(t, drain, 0)
+	sick.Store(true)
+	expectCommand(t, drain+" --undo", 1, "is undone, but it fails its probe")
+	expectCommand(t, drain, 0)
+	sick.Store(false)
+	expectCommand(t, drain+" --undo", 0, "is back, in state slow_start")
 }
 
 func TestDrainWarnsOfAnEmptyPool(t *testing.T) {

@@ -187,7 +187,7 @@ function showBounds(win) {
   setText(byId("bounds-note"), `Chances are over seeds. A limit is a load passed with chance ≤ ${percent(win.risk)}${searched}. A dash: the bound is too weak to say.`);
 }
 
-const causes = { down: "is down", draining: "is draining", slow_start: "has not taken this key back yet", imbalance: "has served its share" };
+const causes = { down: "is down", draining: "is draining", joining: "is waiting for its first probe", slow_start: "has not taken this key back yet", imbalance: "has served its share" };
 const shownOrder = 8;
 
 export function showExplanation(e) {

@@ -71,6 +71,12 @@ func (c *Change) Abandon() { c.next.mu.Unlock() }
 func (c *Change) Commit() *Pool {
 	p := c.next
 	defer p.mu.Unlock()
+	p.running = nil
+	if p.settings.Health.Probe == noProbe {
+		p.balancer.SetProber(nil)
+	} else {
+		p.balancer.SetProber(p.probeAfresh)
+	}
 	if c.before != nil {
 		c.before.stopLookups()
 		c.commitBalancer()

@@ -7,28 +7,40 @@ import (
 	"kwise/proxy/internal/discovery"
 )
 
-// Down names the backends that fail their probes.
-func (p *Pool) Down() []string {
+// Health names the backends that are in service as far as probes go, and those that
+// fail their probes. The rest are waiting for their first.
+func (p *Pool) Health() (up, down []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	names := []string{}
+	up, down = []string{}, []string{}
 	for _, b := range p.roster() {
-		if b.probes.down {
-			names = append(names, b.Name)
+		switch {
+		case b.probes.down:
+			down = append(down, b.Name)
+		case !b.probes.unproven:
+			up = append(up, b.Name)
 		}
 	}
-	return names
+	return up, down
 }
 
-// AssumeDown takes over another process's Down, before Start. Those backends get
-// no request until they pass their probes.
-func (p *Pool) AssumeDown(names []string) {
+// AssumeHealth takes over another process's Health, before Start. Beside a backend that
+// is up, one in neither list joins as at a reload. If up is nil, as from an older
+// release, all are up that are not down.
+func (p *Pool) AssumeHealth(up, down []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	wasUp := func(b *Backend) bool { return up == nil || slices.Contains(up, b.Name) }
+	served := slices.ContainsFunc(p.roster(), wasUp)
 	for _, b := range p.roster() {
-		if p.settings.Health.Probe != noProbe && slices.Contains(names, b.Name) {
-			b.probes.down = true
+		switch {
+		case p.settings.Health.Probe != noProbe && slices.Contains(down, b.Name):
+			b.probes = probeState{down: true}
 			p.balancer.SetHealthy(b.Name, false)
+		case wasUp(b):
+			b.probes = probeState{}
+		case served:
+			p.balancer.Rejoin(b.Name)
 		}
 	}
 }

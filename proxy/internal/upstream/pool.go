@@ -41,6 +41,7 @@ type poolState struct {
 	discovered discovery.Answer // the last good one
 	foundFor   string           // the name that it is for, which after a reload may be an old one
 	lookedUpAt time.Time
+	running    *Pool              // the one whose settings probes follow; nil before its Start
 	stopUpkeep context.CancelFunc // of the balancer and the idle connections
 }
 
@@ -124,8 +125,12 @@ func (p *Pool) plan(discovered discovery.Answer) membership {
 				b.host = hosts[name]
 			}
 		}
-		if old != nil && old != b {
-			b.probes.down = old.probes.down // as the balancer remembers it
+		switch probes := p.settings.Health.Probe != noProbe; {
+		case old == b:
+		case probes && (old == nil || old.Address != e.Address):
+			b.probes.unproven = true // the balancer has it join
+		case old != nil:
+			b.probes.down, b.probes.unproven = old.probes.down, old.probes.unproven // as the balancer remembers it
 		}
 		m.backends = append(m.backends, b)
 		m.members = append(m.members, balancer.Backend{Name: e.Name, Weight: e.Weight, Standby: e.Standby, MaxRequests: e.MaxRequests, Target: b})
@@ -168,6 +173,7 @@ func (p *Pool) Start() {
 		p.background.Go(func() { state.balancer.Run(ctx) })
 		p.background.Go(func() { alarm.Repeat(ctx, sweepInterval, sweepInterval, state.sweep) })
 	}
+	p.running = p
 	p.startProbes()
 	var ctx context.Context
 	ctx, p.stopLookups = context.WithCancel(context.Background())
@@ -190,6 +196,7 @@ func (p *Pool) Close() {
 	if p.stopUpkeep != nil {
 		p.stopUpkeep()
 	}
+	p.running = nil
 	p.install(nil)
 }
 

@@ -12,7 +12,6 @@ import (
 	"strconv"
 	"time"
 
-	"kwise/proxy/internal/alarm"
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/http2"
@@ -21,14 +20,47 @@ import (
 // probeAgent lets a backend keep probes out of its logs.
 const probeAgent = "kwise-health"
 
+const (
+	// probeSpacing keeps the first probes of many new backends from leaving all at once.
+	probeSpacing = 250 * time.Microsecond
+
+	// firstProbePause follows an unproven backend's first failure, and then doubles.
+	firstProbePause = 250 * time.Millisecond
+)
+
 // probeState is guarded by its pool's mu. It belongs to the backend, so that a
 // reload neither forgets results nor puts the next probe off.
 type probeState struct {
+	// unproven lasts from a start or a join to the first pass. Meanwhile a single
+	// result decides, whatever Rise and Fall say.
+	unproven bool
+
 	down   bool
 	streak int // results in a row that contradict down
 	last   time.Time
 	stop   context.CancelFunc // nil while no prober runs
 	health Health             // that the prober follows
+}
+
+// record takes a probe's result, and reports whether that decided down.
+func (s *probeState) record(passed bool, h *Health) (decided bool) {
+	s.last = time.Now()
+	needed := h.Fall
+	switch {
+	case s.unproven:
+		needed = 1
+	case s.down != passed:
+		s.streak = 0
+		return false
+	case passed:
+		needed = h.Rise
+	}
+	s.streak++
+	if s.streak < needed {
+		return false
+	}
+	s.down, s.streak, s.unproven = !passed, 0, s.unproven && !passed
+	return true
 }
 
 func (s *probeState) halt() {
@@ -40,30 +72,71 @@ func (s *probeState) halt() {
 
 // startProbes gives each backend a prober that follows p's settings.
 func (p *Pool) startProbes() {
+	var stagger time.Duration
 	for _, b := range p.roster() {
-		if !reflect.DeepEqual(b.probes.health, p.settings.Health) {
-			b.probes.halt()
+		state, h := &b.probes, &p.settings.Health
+		if !reflect.DeepEqual(state.health, *h) {
+			state.halt()
 		}
-		switch {
-		case p.settings.Health.Probe == noProbe && b.probes.down:
-			b.probes = probeState{}
-			p.balancer.SetHealthy(b.Name, true)
-		case p.settings.Health.Probe != noProbe && b.probes.stop == nil:
-			wait := time.Until(b.probes.last.Add(p.settings.Health.Interval))
-			if b.probes.last.IsZero() {
-				wait = rand.N(p.settings.Health.Interval/4 + 1) // not all at once
+		if h.Probe == noProbe {
+			if state.down {
+				p.balancer.SetHealthy(b.Name, true)
 			}
-			ctx, stop := context.WithCancel(context.Background())
-			b.probes.stop, b.probes.health = stop, p.settings.Health
-			p.background.Go(func() {
-				probed := b
-				if h := &p.settings.Health; h.Port != 0 || h.Probe == probeGRPC {
-					probed = p.probeTarget(b)
-					defer probed.retire()
-				}
-				alarm.Repeat(ctx, wait, p.settings.Health.Interval, func() { p.recordProbe(ctx, b, p.probe(ctx, probed)) })
-			})
+			*state = probeState{}
+			continue
 		}
+		if state.stop != nil {
+			continue
+		}
+		wait := time.Until(state.last.Add(h.Interval))
+		switch {
+		case state.unproven:
+			wait, stagger = stagger, stagger+probeSpacing
+		case state.last.IsZero():
+			wait = rand.N(h.Interval/4 + 1) // not all at once
+		}
+		ctx, stop := context.WithCancel(context.Background())
+		state.stop, state.health = stop, *h
+		p.background.Go(func() { p.keepProbing(ctx, b, wait) })
+	}
+}
+
+// keepProbing probes b after wait, and then at intervals. Those start short for a
+// backend that is unproven, which may be starting up.
+func (p *Pool) keepProbing(ctx context.Context, b *Backend, wait time.Duration) {
+	h, probed := &p.settings.Health, b
+	if h.Port != 0 || h.Probe == probeGRPC {
+		probed = p.probeTarget(b)
+		defer probed.retire()
+	}
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	for pause := min(firstProbePause, h.Interval); ; pause = min(2*pause, h.Interval) {
+		select {
+		case <-timer.C:
+		case <-ctx.Done():
+			return
+		}
+		if proven := p.recordProbe(ctx, b, p.probe(ctx, probed)); proven {
+			pause = h.Interval
+		}
+		timer.Reset(pause)
+	}
+}
+
+// probeAfresh has a backend prove itself again. A probe that is under way is dropped,
+// since it may have reached the server that was there before.
+func (p *poolState) probeAfresh(name string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, b := range p.roster() {
+		if b.Name == name {
+			b.probes.halt()
+			b.probes = probeState{unproven: true}
+		}
+	}
+	if p.running != nil {
+		p.running.startProbes()
 	}
 }
 
@@ -81,29 +154,24 @@ func (p *Pool) probeTarget(b *Backend) *Backend {
 	return twin
 }
 
-func (p *Pool) recordProbe(ctx context.Context, b *Backend, err error) {
+func (p *Pool) recordProbe(ctx context.Context, b *Backend, err error) (proven bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	state := &b.probes
 	if ctx.Err() != nil || fault.IsShortage(err) {
-		return
+		return !state.unproven
 	}
-	state.last = time.Now()
-	if state.down == (err != nil) {
-		state.streak = 0
-		return
+	wasDown := state.down
+	if state.record(err == nil, &p.settings.Health) {
+		p.balancer.SetHealthy(b.Name, !state.down)
 	}
-	state.streak++
 	switch {
-	case state.down && state.streak >= p.settings.Health.Rise:
+	case wasDown && !state.down:
 		p.log.Info("backend is up", "pool", p.Name(), "backend", b.Name)
-	case !state.down && state.streak >= p.settings.Health.Fall:
+	case !wasDown && state.down:
 		p.log.Warn("backend is down", "pool", p.Name(), "backend", b.Name, "error", err)
-	default:
-		return
 	}
-	state.down, state.streak = !state.down, 0
-	p.balancer.SetHealthy(b.Name, !state.down)
+	return !state.unproven
 }
 
 func (p *Pool) probe(ctx context.Context, b *Backend) error {
