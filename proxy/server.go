@@ -21,11 +21,12 @@ import (
 
 // Server is a reverse proxy. Its methods are safe for concurrent use.
 type Server struct {
-	current     atomic.Pointer[snapshot]
-	front       *front.Server
-	events      fault.Events
-	accessLines *accesslog.Queue
-	background  sync.WaitGroup // the goroutines of the pools and the certificates
+	current      atomic.Pointer[snapshot]
+	front        *front.Server
+	events       fault.Events
+	accessLines  *accesslog.Queue
+	background   sync.WaitGroup // the goroutines of the pools, the certificates and watchMemory
+	stopWatching context.CancelFunc
 
 	// reloading admits one Reload at a time. Its slow steps hold only this.
 	reloading sync.Mutex
@@ -49,6 +50,9 @@ func New(o Options) (*Server, error) {
 	if err := s.Reload(o); err != nil {
 		return nil, err
 	}
+	var ctx context.Context
+	ctx, s.stopWatching = context.WithCancel(context.Background())
+	s.background.Go(func() { s.watchMemory(ctx) })
 	return s, nil
 }
 
@@ -94,6 +98,7 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 	}
 	closePools(s.current.Load(), nil)
 	s.current.Load().certs.Close()
+	s.stopWatching()
 	s.background.Wait()
 	s.accessLines.Close()
 	return err
