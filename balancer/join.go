@@ -44,6 +44,7 @@ func (p *Pool) join(st *status, c *settings, slowly bool) {
 		p.admit(st, c)
 		return
 	}
+	st.forced = st.forced || st.down && !st.draining
 	st.joining, st.down = true, false // the next probe decides
 }
 
@@ -59,7 +60,7 @@ func (p *Pool) admit(st *status, c *settings) {
 
 func (st *status) endJoin() {
 	st.joining, st.abrupt = false, false
-	st.forced = st.forced && st.draining // a forced drain keeps sessions away until now
+	st.forced = st.forced && st.draining // sessions that were turned away stay away until now
 }
 
 // welcome has the members of next join that s lacks, or whose targets were others.

@@ -139,6 +139,11 @@ func TestJoin_SessionsStayUnlessTheDrainEndedThem(t *testing.T) {
 	if !p.Honours(token) {
 		t.Error("the backend keeps no sessions after its probe")
 	}
+	p.SetHealthy("a", false)
+	p.Rejoin("a")
+	if p.Honours(token) {
+		t.Error("sessions returned to a backend whose last probe failed")
+	}
 }
 
 func TestJoin_DoesNotUseUpTheLimitOnEjections(t *testing.T) {

@@ -88,8 +88,8 @@ type Options struct {
 	QueueSize    int
 	QueueTimeout time.Duration
 
-	// SlowStart is how long a recovered backend takes to get all of its keys
-	// back. The default is 10s, and a negative value returns them at once.
+	// SlowStart is how long a backend that is added, undrained or recovered takes to
+	// get all of its keys. The default is 10s, and a negative value gives them at once.
 	SlowStart time.Duration
 
 	// Pins fixes keys to backends. A key may be listed once. While its backend

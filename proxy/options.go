@@ -173,8 +173,8 @@ type Health struct {
 	Service  string        // that a gRPC probe asks about; the default is the whole server
 	Interval time.Duration // between probes; default 2s
 	Timeout  time.Duration // for one probe; default 2s
-	Rise     int           // passes in a row that bring a backend back; default 2
-	Fall     int           // failures in a row that take it out; default 3
+	Rise     int           // passes in a row that bring a backend back, if it has passed before; default 2
+	Fall     int           // failures in a row that take it out, likewise; default 3
 
 	// Port has probes go there in place of the backend's own. They then use
 	// HTTP/1.1 for ProbeHTTP, and TLS only if that is set here.

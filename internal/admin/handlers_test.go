@@ -116,7 +116,7 @@ func TestReseedMovesOnlyTheNamedPool(t *testing.T) {
 }
 
 func TestDrainDivertsUntilUndone(t *testing.T) {
-	r := newRig(t)
+	r := newRig(t, func(s *setup) { s.web().Balancer.SlowStart = -1 })
 	key := []byte("k")
 	home := r.web().Explain(key).Home
 	for _, want := range []Drain{

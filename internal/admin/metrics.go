@@ -23,7 +23,7 @@ const maxScrapes = 8
 var (
 	verdicts = []stats.Verdict{stats.Balanced, stats.HotKeys, stats.Breach}
 	statuses = []balancer.Status{balancer.StatusOK, balancer.StatusWarning, balancer.StatusCritical}
-	states   = []balancer.State{balancer.StateUp, balancer.StateSlowStart, balancer.StateEjected, balancer.StateDown, balancer.StateDraining}
+	states   = []balancer.State{balancer.StateUp, balancer.StateSlowStart, balancer.StateJoining, balancer.StateEjected, balancer.StateDown, balancer.StateDraining}
 )
 
 func (s *Server) metricsHandler() http.Handler {
