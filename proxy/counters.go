@@ -16,6 +16,13 @@ type Counters struct {
 
 	MemoryHeld, MemoryLimit int64  // bytes that count towards Limits.Memory now, and that limit
 	MemoryShed              uint64 // requests and connections that were ended to keep within it
+
+	// ConnectionsShed counts the connections of clients that held many, and that were closed
+	// for want of file descriptors or at Limits.MaxConnections.
+	ConnectionsShed uint64
+
+	// DialsDenied counts the backend connections that were not made for want of descriptors.
+	DialsDenied uint64
 }
 
 // PoolCounters covers the requests that were routed to one pool.
@@ -56,7 +63,9 @@ func (s *Server) Counters() Counters {
 		Panics:           s.events.Panics(),
 		AccessLogDropped: s.accessLines.Dropped(),
 	}
-	c.Connections, c.Accepted, c.AcceptErrors = s.front.Counts()
+	conns := s.front.Counts()
+	c.Connections, c.Accepted, c.AcceptErrors = conns.Open, conns.Accepted, conns.AcceptErrors
+	c.ConnectionsShed, c.DialsDenied = conns.Shed, conns.DialsDenied
 	usage := s.front.Memory().Read()
 	c.MemoryHeld, c.MemoryLimit, c.MemoryShed = usage.Used, usage.Limit, usage.Ended
 	for _, p := range s.current.Load().pools {

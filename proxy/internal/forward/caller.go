@@ -32,6 +32,9 @@ type Caller struct {
 	peer   *route.Peer
 	serial uint64
 	watch  watchdog
+
+	descriptors Descriptors
+	charged     charge
 }
 
 // Init comes first. The holder counts what each exchange buffers.
@@ -42,7 +45,9 @@ func (c *Caller) Init(client Client, holder *memory.Holder) {
 
 // Bind says whom the next requests are from. The serial number spreads connections
 // over the stripes of a Tally.
-func (c *Caller) Bind(peer *route.Peer, serial uint64) { c.peer, c.serial = peer, serial }
+func (c *Caller) Bind(peer *route.Peer, serial uint64, descriptors Descriptors) {
+	c.peer, c.serial, c.descriptors = peer, serial, descriptors
+}
 
 // Hangup notes that the client has closed at least its sending side.
 func (c *Caller) Hangup() { c.watch.hangup() }

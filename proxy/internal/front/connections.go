@@ -3,10 +3,13 @@ package front
 import (
 	"context"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"kwise/proxy/internal/forward"
 	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/route"
 	"kwise/proxy/internal/sock"
@@ -15,12 +18,23 @@ import (
 // farewell is how long requests cut off by a shutdown get to say so.
 const farewell = 100 * time.Millisecond
 
-// connection is an accepted client connection, as a shutdown sees it.
+// connection is an accepted client connection, as a shutdown and the limits see it.
 type connection struct {
-	conn    *sock.Conn
-	peer    route.Peer
-	serial  uint64 // spreads connections over the workers and the counters
-	account memory.Account
+	server   *Server
+	listener int // an index of Config.Listeners
+	conn     *sock.Conn
+	peer     route.Peer
+	serial   uint64 // spreads connections over the workers and the counters
+	account  memory.Account
+
+	// What it holds.
+	attempts, backends atomic.Int32
+	used               atomic.Bool
+	caller             atomic.Pointer[forward.Caller] // nil unless it speaks HTTP/1
+
+	// Guarded by connections.mu.
+	addr         netip.Addr // of the peer
+	queued, gone bool
 
 	mu       sync.Mutex
 	draining bool
@@ -61,54 +75,100 @@ func (c *connection) cutShort() {
 
 // connections is the set of open client connections.
 type connections struct {
+	start func(*connection) // serves one that has been queued
+
 	mu      sync.Mutex
 	changed sync.Cond
 	open    map[*connection]struct{}
+	queue   []*connection // accepted, and waiting for room under the limit
+	census  *census       // nil unless something has been short of late
 	limit   int
 	closing bool // the listeners are closed, so the limit no longer matters
 }
 
-func (cs *connections) init() {
+func (cs *connections) init(start func(*connection)) {
+	cs.start = start
 	cs.changed.L = &cs.mu
 	cs.open = map[*connection]struct{}{}
 }
 
-func (cs *connections) setLimit(limit int) {
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	cs.limit = limit
-	cs.changed.Broadcast()
+// atLimit needs cs.mu.
+func (cs *connections) atLimit() bool { return len(cs.open) >= cs.limit && !cs.closing }
+
+// add needs cs.mu.
+func (cs *connections) add(c *connection) {
+	cs.open[c] = struct{}{}
+	cs.amendCensus(c)
 }
 
-// add waits for room, which holds up the listener behind c, calling full first
-// if it has to.
-func (cs *connections) add(c *connection, full func()) {
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	if len(cs.open) >= cs.limit {
-		cs.mu.Unlock()
-		full()
-		cs.mu.Lock()
-	}
-	for len(cs.open) >= cs.limit && !cs.closing {
-		cs.changed.Wait()
-	}
-	cs.open[c] = struct{}{}
+// enqueue needs cs.mu.
+func (cs *connections) enqueue(c *connection) {
+	c.queued, cs.queue = true, append(cs.queue, c)
+	cs.amendCensus(c)
 }
+
+// amendCensus adds a new connection to the census, or drops one that has expired.
+func (cs *connections) amendCensus(c *connection) {
+	switch {
+	case cs.census == nil:
+	case time.Now().Before(cs.census.expires):
+		cs.census.add(c)
+	default:
+		cs.census = nil
+	}
+}
+
+// change makes a change that may leave room, and starts the queued connections that fit.
+func (cs *connections) change(edit func()) {
+	var admitted []*connection
+	cs.mu.Lock()
+	edit()
+	for len(cs.queue) > 0 && !cs.atLimit() {
+		c := cs.queue[0]
+		cs.queue[0], cs.queue = nil, cs.queue[1:]
+		c.queued, cs.open[c] = false, struct{}{}
+		admitted = append(admitted, c)
+	}
+	if len(cs.open) == 0 {
+		cs.census = nil
+	}
+	cs.changed.Broadcast()
+	cs.mu.Unlock()
+	for _, c := range admitted {
+		cs.start(c)
+	}
+}
+
+func (cs *connections) setLimit(limit int) { cs.change(func() { cs.limit = limit }) }
 
 // admitWaiting lets in the connections that have been accepted and wait for room.
-func (cs *connections) admitWaiting() {
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	cs.closing = true
-	cs.changed.Broadcast()
-}
+func (cs *connections) admitWaiting() { cs.change(func() { cs.closing = true }) }
 
 func (cs *connections) remove(c *connection) {
+	cs.change(func() {
+		delete(cs.open, c)
+		c.gone = true // for a census that still lists it
+	})
+}
+
+// setAddr makes c the connection of the client that its PROXY header names.
+func (cs *connections) setAddr(c *connection, addr netip.Addr) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
-	delete(cs.open, c)
-	cs.changed.Broadcast()
+	c.addr = addr
+}
+
+// shed closes c at once, and stops its requests. It needs cs.mu.
+func (cs *connections) shed(c *connection) {
+	c.gone = true
+	_ = c.conn.Close()
+	if c.queued {
+		cs.queue = slices.DeleteFunc(cs.queue, func(other *connection) bool { return other == c })
+	}
+	// HTTP/2 is always reading, and finds out by itself.
+	if caller := c.caller.Load(); caller != nil {
+		caller.Left()
+	}
 }
 
 func (cs *connections) count() int {

@@ -54,15 +54,19 @@ type Server struct {
 	closing atomic.Bool
 	grace   atomic.Int64 // by SetCloseGrace
 
-	events  *fault.Events
-	http1   *fasthttp.Server
-	workers workerPools
-	conns   connections
-	memory  *memory.Budget
+	events      *fault.Events
+	http1       *fasthttp.Server
+	workers     workerPools
+	conns       connections
+	memory      *memory.Budget
+	descriptors descriptorBudget
+	spared      time.Time // when idle backend connections were last closed; guarded by conns.mu
 
-	accepted, acceptErrors, schedulers atomic.Uint64
+	accepted, acceptErrors, shed, dialsDenied, schedulers atomic.Uint64
+	shedLines                                             fault.Throttle
 
 	listeners   []*sock.Listener
+	secure      []*tls.Config // for each; going through one keeps its session ticket keys over reloads
 	stopWorkers context.CancelFunc
 	accepting   sync.WaitGroup
 	background  sync.WaitGroup // every other goroutine that does not serve a client
@@ -74,7 +78,7 @@ func New(events *fault.Events) *Server {
 	for i := range s.workers {
 		s.workers[i].server = s
 	}
-	s.conns.init()
+	s.conns.init(s.start)
 	s.memory = memory.NewBudget()
 	return s
 }
@@ -103,6 +107,11 @@ func (s *Server) Start(bound []*net.TCPListener) error {
 			return err
 		}
 		s.listeners = append(s.listeners, listener)
+	}
+	for i := range s.listeners {
+		s.secure = append(s.secure, &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+			return s.current.Load().Listeners[i].TLS, nil
+		}})
 	}
 	s.http1 = newHTTP1Server(config.Limits.MaxHeadBytes)
 	var ctx context.Context
@@ -153,10 +162,15 @@ func (s *Server) Scheduler() func(job func()) {
 	return s.workers[s.schedulers.Add(1)%uint64(len(s.workers))].schedule
 }
 
-// Counts returns the connections that are open now, those ever accepted, and the
-// failures to accept one.
-func (s *Server) Counts() (open int, accepted, acceptErrors uint64) {
-	return s.conns.count(), s.accepted.Load(), s.acceptErrors.Load()
+// Counts is what has become of connections. Package proxy documents the fields.
+type Counts struct {
+	Open                                      int
+	Accepted, AcceptErrors, Shed, DialsDenied uint64
+}
+
+// Counts returns the current counts.
+func (s *Server) Counts() Counts {
+	return Counts{s.conns.count(), s.accepted.Load(), s.acceptErrors.Load(), s.shed.Load(), s.dialsDenied.Load()}
 }
 
 // Shutdown stops accepting, and lets connections end until ctx does. It then

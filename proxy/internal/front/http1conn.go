@@ -88,7 +88,8 @@ func (s *Server) newHTTP1(conn *connection, stream sock.Stream, h2c bool) *http1
 	conn.account.Budget = s.memory
 	c.holder.Bind(&conn.account)
 	c.caller.Init(c, &c.holder)
-	c.caller.Bind(&conn.peer, conn.serial)
+	c.caller.Bind(&conn.peer, conn.serial, conn)
+	conn.caller.Store(&c.caller)
 	c.workers = s.workers.of(conn)
 	c.resume = func() { c.workers.dispatch(c) }
 	stream.Conn.Deprioritize()

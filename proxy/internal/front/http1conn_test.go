@@ -52,8 +52,8 @@ func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
 	go func() { _ = tls.Client(far, &tls.Config{RootCAs: ca.Roots, ServerName: "127.0.0.1"}).Handshake() }()
 	must(secure.Handshake())
 
-	conn := &connection{conn: near}
-	s.conns.add(conn, func() {})
+	conn := &connection{server: s, conn: near}
+	s.conns.add(conn)
 	hooked.hook.Store(new(func() {
 		s.closing.Store(true)
 		conn.beginDrain()

@@ -33,7 +33,7 @@ func (s *Server) startHTTP2(conn *connection, stream sock.Stream) {
 	}, func() (*http2.Stream, http2.Handler) {
 		r := getHTTP2Request()
 		r.workers, r.stage = workers, unbegun
-		r.caller.Bind(&conn.peer, conn.serial)
+		r.caller.Bind(&conn.peer, conn.serial, conn)
 		return &r.stream, r
 	})
 	conn.holdFor(served)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/pires/go-proxyproto"
@@ -33,12 +34,7 @@ func (s *Server) accept(listener *sock.Listener, index int) {
 			s.events.Log.Warn(message, append(args, "listener", listener.Addr().String())...)
 		}
 	}
-	full := func() { complain("at the connection limit; new clients are waiting") }
-
-	// Going through one tls.Config keeps its session ticket keys over reloads.
-	secure := &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
-		return s.current.Load().Listeners[index].TLS, nil
-	}}
+	door := admission{server: s, complain: complain}
 	for pause := minAcceptPause; ; {
 		conn, err := listener.Next()
 		if errors.Is(err, net.ErrClosed) {
@@ -47,34 +43,42 @@ func (s *Server) accept(listener *sock.Listener, index int) {
 		if err != nil {
 			s.acceptErrors.Add(1)
 			complain("cannot accept a connection", "error", err)
+			if errors.Is(err, syscall.EMFILE) {
+				s.relieve()
+			}
 			time.Sleep(pause)
 			pause = min(2*pause, maxAcceptPause)
 			continue
 		}
 		pause = minAcceptPause
 
-		c := &connection{conn: conn, serial: s.accepted.Add(1)}
+		c := &connection{server: s, listener: index, conn: conn, serial: s.accepted.Add(1)}
 		c.peer.SetAddr(conn.RemoteAddr())
-		s.conns.add(c, full)
-		if config := &s.current.Load().Listeners[index]; config.TLS != nil || config.ProxyProtocol {
-			go s.serveConnection(c, index, secure)
-		} else {
-			s.startHTTP1(c, sock.Stream{Conn: conn}, config.H2C)
-		}
+		c.addr = c.peer.Addr
+		door.admit(c)
+	}
+}
+
+// start begins to serve a connection that has been admitted. It does not block.
+func (s *Server) start(c *connection) {
+	if config := &s.current.Load().Listeners[c.listener]; config.TLS != nil || config.ProxyProtocol {
+		go s.serveConnection(c)
+	} else {
+		s.startHTTP1(c, sock.Stream{Conn: c.conn}, config.H2C)
 	}
 }
 
 // serveConnection takes c through its greeting.
-func (s *Server) serveConnection(c *connection, listener int, secure *tls.Config) {
+func (s *Server) serveConnection(c *connection) {
 	defer s.recoverConnection(c)
-	stream, h2c, f := s.greet(c, listener, secure)
+	stream, h2c, f := s.greet(c)
 	switch {
 	case spokePlainHTTP(f.Cause):
 		c.peer.Secure = false
 		s.newHTTP1(c, sock.Stream{Conn: c.conn}, false).refuseAll(fault.BadHandshake.Because(errPlainHTTP))
 	case f.Failed():
 		// A TCP health check connects and leaves.
-		if !errors.Is(f.Cause, io.EOF) {
+		if !errors.Is(f.Cause, io.EOF) && !errors.Is(f.Cause, net.ErrClosed) {
 			s.events.Refuse(f, c.peer.Text)
 		}
 		s.release(c)
@@ -100,9 +104,9 @@ func (s *Server) recoverConnection(c *connection) {
 }
 
 // greet does what comes before HTTP: the PROXY header and the TLS handshake.
-func (s *Server) greet(c *connection, listener int, secure *tls.Config) (stream sock.Stream, h2c bool, f fault.Fault) {
+func (s *Server) greet(c *connection) (stream sock.Stream, h2c bool, f fault.Fault) {
 	current := s.current.Load()
-	config := &current.Listeners[listener]
+	config := &current.Listeners[c.listener]
 	stream.Conn = c.conn
 	if config.ProxyProtocol && current.Forward.Trusted.Has(c.peer.Addr) {
 		_ = c.conn.SetDeadline(time.Now().Add(current.Limits.HeadTimeout))
@@ -112,7 +116,7 @@ func (s *Server) greet(c *connection, listener int, secure *tls.Config) (stream 
 	}
 	if config.TLS != nil {
 		_ = c.conn.SetDeadline(time.Now().Add(current.Limits.HeadTimeout))
-		stream.TLS, c.peer.Secure = tls.Server(c.conn, secure), true
+		stream.TLS, c.peer.Secure = tls.Server(c.conn, s.secure[c.listener]), true
 		if err := stream.TLS.Handshake(); err != nil {
 			return stream, false, fault.BadHandshake.Because(err)
 		}
@@ -138,6 +142,7 @@ func (c *connection) readProxyHeader() error {
 	// LOCAL and UNKNOWN headers name nobody, which leaves the peer itself.
 	if header.Command.IsProxy() {
 		c.peer.SetAddr(header.SourceAddr)
+		c.server.conns.setAddr(c, c.peer.Addr)
 	}
 	rest, _ := in.Peek(in.Buffered())
 	c.conn.Unread(rest)
