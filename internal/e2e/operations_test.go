@@ -53,7 +53,7 @@ func TestRefusedReloadChangesNothing(t *testing.T) {
 		t.Errorf("counted %d failed reloads, want %d", got, 2*len(cases))
 	}
 
-	k.reload(grown)
+	k.reload(config(backends, "slow_start: off"))
 	must(t, kept.get(keys[0]).err)
 	if differences(homes, k.replay(keys)) == 0 {
 		t.Error("the mended file moved no key to its new backend")

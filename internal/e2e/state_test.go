@@ -19,7 +19,7 @@ import (
 
 func TestState_KeepsAKilledReplicaWithItsFleet(t *testing.T) {
 	t.Parallel()
-	file := config(startBackends(t, 4)) + "state_dir: state/kwise\n"
+	file := config(startBackends(t, 4), "slow_start: off") + "state_dir: state/kwise\n"
 	replicas := fleet{run(t, file), run(t, file)}
 	replicas.succeed("reseed", "--delay", "2s")
 	replicas.succeed("drain", "b01")
