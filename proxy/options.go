@@ -245,8 +245,9 @@ type Limits struct {
 	// the range 1 KiB to 1 MiB. Changing it needs a restart.
 	MaxHeadBytes int
 
-	// MaxConnections bounds the open client connections; further clients
-	// wait in the kernel's accept queue. The default is 16384.
+	// MaxConnections bounds the open client connections; further clients wait,
+	// or take the place of a connection of a client that holds many more. The
+	// default is 16384.
 	MaxConnections int
 
 	// HeadTimeout bounds the whole of a request head, and each of the PROXY

@@ -83,6 +83,8 @@ func (c *collector) collectProcess(out series, counters proxy.Counters) {
 	out.gauge("client_connections", "Open client connections.", float64(counters.Connections))
 	out.counter("client_connections_accepted_total", "Client connections accepted.", counters.Accepted)
 	out.counter("accept_errors_total", "Failures to accept a connection, as when file descriptors run out.", counters.AcceptErrors)
+	out.counter("client_connections_shed_total", "Connections of the largest holders that were closed, as file descriptors or max_connections ran short.", counters.ConnectionsShed)
+	out.counter("backend_connections_denied_total", "Backend connections that were not made, as file descriptors ran short.", counters.DialsDenied)
 	out.gauge("memory_held_bytes", "Bytes held for clients, as limits.memory counts them.", float64(counters.MemoryHeld))
 	out.gauge("memory_limit_bytes", "The value of limits.memory in force.", float64(counters.MemoryLimit))
 	out.counter("memory_shed_total", "Requests and connections ended to keep within limits.memory.", counters.MemoryShed)
