@@ -30,8 +30,10 @@ type outcome struct {
 // returns nil if ctx ends first.
 func (r *Replay) send(ctx context.Context, t *Traffic, s *schedule, o balancer.Options) *pass {
 	now := replayTime
-	if s.timing != nil {
+	if s.reseedWork > 0 {
 		now = time.Unix(0, s.order[0].at)
+	} else {
+		o.Every, o.Cron = 0, ""
 	}
 	o.Now = func() time.Time { return now }
 	pools := make([]*balancer.Pool, r.Replicas)
@@ -61,7 +63,7 @@ func (r *Replay) send(ctx context.Context, t *Traffic, s *schedule, o balancer.O
 		for ; ended <= i-r.Clients || latency > 0 && s.order[ended].at <= a.at-latency; ended++ {
 			picks[ended%r.Clients].Done()
 		}
-		if s.timing != nil {
+		if s.reseedWork > 0 {
 			now = time.Unix(0, a.at)
 		}
 		if i == len(s.order)/2 && o.Candidates > 1 {

@@ -26,6 +26,9 @@ const (
 	defaultLoadFactor = 1.25
 	defaultCandidates = 256
 
+	// maxMembers bounds replicas × backends, and so the memory of a pass.
+	maxMembers = 16_384
+
 	// Each policy is replayed under as many seeds as fit into replayBudget
 	// requests, from 1 to maxReplaySeeds.
 	replayBudget   = 1_000_000
@@ -115,7 +118,7 @@ func (o Options) policies() [4]balancer.Options {
 	return [...]balancer.Options{plain, reseed, capped, limited}
 }
 
-// replayTime is the time of every request that has none.
+// replayTime is the time of every request, unless a schedule of reseeds needs its own.
 var replayTime = time.Unix(0, 0)
 
 // runReplay returns nil if ctx ends first. The options are valid.
@@ -132,7 +135,7 @@ func runReplay(ctx context.Context, traffic *Traffic, s *schedule, o Options) *R
 		latency := cmp.Or(o.Latency, defaultLatency)
 		r.Latency, r.Clients = latency.Seconds(), min(s.inFlight(latency), MaxClients)
 	}
-	work := len(s.order) + r.Replicas*(4*len(limited.Pins)+32*len(limited.Backends))
+	work := len(s.order) + s.reseedWork + r.Replicas*(4*len(limited.Pins)+32*len(limited.Backends))
 	r.Seeds = min(max(replayBudget/work, 1), maxReplaySeeds)
 
 	outcomes := make([]outcome, len(policies)*r.Seeds)

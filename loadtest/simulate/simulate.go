@@ -98,6 +98,8 @@ func (o Options) mappings() ([]*balancer.Mapping, error) {
 		return nil, fmt.Errorf("the number of clients must be from 1 to %s, not %d", commas(MaxClients), o.Clients)
 	case o.Replicas < 0 || o.Replicas > MaxReplicas:
 		return nil, fmt.Errorf("the number of replicas must be from 1 to %d, not %d", MaxReplicas, o.Replicas)
+	case o.Replicas*len(o.Pools[o.replayed()].Options.Backends) > maxMembers:
+		return nil, fmt.Errorf("replicas × backends must be at most %s: simulate fewer replicas", commas(maxMembers))
 	case o.CacheKeys < 0 || o.CacheKeys > MaxCacheKeys:
 		return nil, fmt.Errorf("a cache must hold from 1 to %s keys, not %d", commas(MaxCacheKeys), o.CacheKeys)
 	case o.Rate != 0 && !(o.Rate >= MinRate && o.Rate <= MaxRate):
@@ -239,9 +241,6 @@ func notes(r *Report, pools []Pool) []string {
 		}
 		if pool.Options.MaxLoadFactor != 0 || pool.Options.MaxImbalance != 0 {
 			add("max_load_factor and max_imbalance are only replayed: the other tables count loads before any request is diverted.")
-		}
-		if (pool.Options.Every != 0 || pool.Options.Cron != "") && r.Timing == nil {
-			add("The schedule of reseeds is not replayed, since the requests have no times.")
 		}
 		if pool.Options.Sticky {
 			add("sticky is not simulated: every request is placed by its key, as a session's first is.")

@@ -58,6 +58,8 @@ type schedule struct {
 	timing   *Timing
 	window   int64 // in seconds
 	from, to int   // the busiest window, as a part of order
+
+	reseedWork int // 0 unless the pool's scheduled reseeds are replayed
 }
 
 // schedule gives the requests their times: at o.Rate, or else those of the log.
@@ -82,6 +84,7 @@ func (t *Traffic) schedule(o Options) *schedule {
 	if t.requests > maxOrdered && s.timing != nil && s.timing.Source == FromLog {
 		s.notes = append(s.notes, fmt.Sprintf("The replay takes the %s requests around the log's busiest minute.", commas(len(s.order))))
 	}
+	s.followReseeds(o)
 	return s
 }
 

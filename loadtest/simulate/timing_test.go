@@ -127,6 +127,20 @@ func TestReplay_FollowsTheScheduleOfReseeds(t *testing.T) {
 	lines := rows(time.RFC3339, noon.Add(-20*time.Second), 10, 40)
 	// Each key comes once before the hour and once after it, and half of them move.
 	near(t, "extra misses", runLog(t, lines, Options{Pools: []Pool{pool}}).Replay.Plain.ExtraMisses.Mean, 0.25, 0.03)
+
+	pool.Options.Every = 100 * time.Millisecond
+	r := runLog(t, lines, Options{Pools: []Pool{pool}, Replicas: 100})
+	if r.Replay.Plain.ExtraMisses.Max != 0 || !strings.Contains(strings.Join(r.Notes, " "), "too many fall within the traffic") {
+		t.Errorf("400 reseeds on 100 replicas: got %+v and the notes %q", r.Replay.Plain, r.Notes)
+	}
+}
+
+func TestOptions_BoundReplicasTimesBackends(t *testing.T) {
+	for backends, valid := range map[int]bool{64: true, 65: false} {
+		if err := (Options{Pools: []Pool{equal(backends)}, Seeds: 1, Replicas: MaxReplicas}).Validate(); (err == nil) != valid {
+			t.Errorf("%d backends: got %v", backends, err)
+		}
+	}
 }
 
 func TestStretch_KeepsTheRequestsUpToTheLastThatWasWanted(t *testing.T) {
