@@ -42,7 +42,7 @@ func (c *client) http2() {
 	var streams sync.WaitGroup
 	for range streamsEach {
 		streams.Go(func() {
-			for left.Add(-1) >= 0 && c.turn() && cc.CanTakeNewRequest() {
+			for left.Add(-1) >= 0 && c.turn() && cc.CanTakeNewRequest() && !cc.State().Closed {
 				x := c.s.newExchange(c.label("h2"), true, false)
 				c.stream(cc, x)
 				if dropped.Load() {
