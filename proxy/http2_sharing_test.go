@@ -364,3 +364,46 @@ func TestSharing_ConnectionsOfTheirOwnAreLimited(t *testing.T) {
 	first.send(lastChunk).wantStatus(200)
 	admitted(99, announced)
 }
+
+func TestSharing_UploadThatIsHeldUpIsNotFollowed(t *testing.T) {
+	t.Parallel()
+	rig := newSharedRig(t)
+	must(t, rig.shared.framer.WriteWindowUpdate(0, 1<<20))
+	rig.dial().send(request("POST /", asCall, chunked), chunk(pad(70_000)))
+	for got := 0; got < 1<<16-1; {
+		got += int(rig.shared.await(http2.FrameData).Header().Length)
+	}
+	client := rig.dial().send(get)
+	rig.accept().awaitRequest().head(true, ":status=200")
+	client.wantStatus(200)
+}
+
+// A body is kept in case the backend refuses it, whatever becomes of its request.
+func TestSharing_KeptUploadIsGivenBack(t *testing.T) {
+	onCases(t, map[string]func(client *wire, server *backendFrames){
+		"answered": func(client *wire, server *backendFrames) {
+			server.head(true, ":status=200")
+			client.wantStatus(200)
+		},
+		"failed": func(client *wire, server *backendFrames) {
+			server.reset()
+			client.wantStatus(502)
+		},
+		"abandoned": func(client *wire, _ *backendFrames) { client.reset() },
+	}, func(t *testing.T, end func(*wire, *backendFrames)) {
+		const size = 600_000
+		backend := newRawBackend(t)
+		p := startProxy(t, withBackends(backend.addr), withHTTP2Backends)
+		client := p.dial().send(request("POST /", fmt.Sprint("Content-Length: ", size)))
+		wait := inBackground(t, func() error {
+			_, err := io.WriteString(client, pad(size))
+			return err
+		})
+		server := acceptFrames(t, backend)
+		server.body()
+		must(t, wait())
+		equal(t, "the body is counted", p.Counters().MemoryHeld >= size, true)
+		end(client, server)
+		testkit.Eventually(t, "the body to be given back", func() bool { return p.Counters().MemoryHeld < size/4 })
+	})
+}

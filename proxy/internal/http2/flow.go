@@ -65,8 +65,7 @@ func (c *Conn) onWindowUpdate(f *h2.WindowUpdateFrame) error {
 	case s.sendWindow > largestWindow-more:
 		return c.streamError(s.id, h2.ErrCodeFlowControl, Malformed("the stream's window overflows"))
 	}
-	s.sendWindow += more
-	s.rationed = max(s.rationed-more, 0)
+	s.regainWindow(more)
 	s.joinLine()
 	return nil
 }

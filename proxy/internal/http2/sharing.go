@@ -12,8 +12,8 @@ const (
 	// of a window is read, so one that reads everything never leaves only the reserve.
 	maxReserve = 256 << 10
 
-	// minRation is the least that Go's server reports as read.
-	minRation = 4 << 10
+	// maxRations keeps a ration of maxReserve at the least that Go's server reports as read.
+	maxRations = 64
 
 	// maxResets is the number of broken streams after which a connection takes no new
 	// one. Servers hang up on more, from 200 in Netty, as on a rapid-reset attack.
@@ -37,8 +37,8 @@ type share struct {
 	backlogged bool
 }
 
-// Backlogged reports whether a response is waiting for its reader. A server that has
-// the rest in memory may refuse other streams meanwhile, as Node does.
+// Backlogged reports whether a body is waiting for its reader. Node refuses new streams
+// while it holds much of a response, and HAProxy reads none behind an unread upload.
 func (c *Conn) Backlogged() bool { return c.backlogged.Load() > 0 }
 
 // Retired reports whether the connection will never take another stream.
@@ -72,7 +72,7 @@ func (s *Stream) connWindow() int {
 	if c.reserve == 0 || len(c.streams) <= 1 {
 		return c.sendWindow
 	}
-	ration := max(c.reserve/len(c.streams), minRation)
+	ration := c.reserve / min(len(c.streams), maxRations)
 	return min(c.sendWindow, max(c.sendWindow-c.reserve, 0)+max(ration-s.rationed, 0))
 }
 
@@ -82,11 +82,19 @@ func (s *Stream) spendWindow(n int) {
 	s.sendWindow -= n
 	c.sendWindow -= n
 	s.rationed += min(n, max(c.reserve-c.sendWindow, 0))
+	s.noteBacklog()
+}
+
+// regainWindow follows the stream's WINDOW_UPDATE.
+func (s *Stream) regainWindow(n int) {
+	s.sendWindow += n
+	s.rationed = max(s.rationed-n, 0)
+	s.noteBacklog()
 }
 
 // noteBacklog follows a change of the stream's state, or of what is unread.
 func (s *Stream) noteBacklog() {
-	backlogged := s.used-s.freed >= backlogFrom && !s.gotEnd && s.err == nil
+	backlogged := s.err == nil && (s.used-s.freed >= backlogFrom && !s.gotEnd || s.sendWindow <= 0 && !s.sentEnd)
 	if backlogged == s.backlogged {
 		return
 	}
