@@ -11,7 +11,7 @@ import (
 	"kwise/stats"
 )
 
-// Off, in place of a header's name, makes a Reader that reads nothing.
+// Off is the header's name for a Reader that reads nothing.
 const Off = "off"
 
 // Reader knows which of a pool's headers to read. The zero Reader reads the usual ones.
