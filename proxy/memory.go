@@ -63,17 +63,13 @@ func (w *memoryWatch) judge(u memory.Usage, now time.Time) (f balancer.Finding, 
 		w.endedBefore = u.Ended
 		return f, false
 	}
-	effect := "Transfers get smaller windows."
+	effect := "Transfers get smaller windows, and HTTP/2 clients fewer streams."
 	if n := u.Ended - w.endedBefore; n > 0 {
-		effect = fmt.Sprintf("To stay within it, kwise has ended %d requests or connections of the clients that held most.", n)
+		effect = fmt.Sprintf("To stay within it, kwise has ended %d requests of the clients that held most; the log names some under memory_limit.", n)
 	}
-	f = balancer.Finding{Kind: memoryShort, Severity: balancer.StatusWarning, Summary: fmt.Sprintf(
+	return balancer.Finding{Kind: memoryShort, Severity: balancer.StatusWarning, Summary: fmt.Sprintf(
 		"Clients have come close to limits.memory, and now hold %d of its %d MiB. %s "+
-			"Find them in the log under memory_limit. If they are ordinary, raise the limit or add a replica.", u.Used>>20, u.Limit>>20, effect)}
-	if u.Pressure >= memory.Full {
-		f.Severity = balancer.StatusCritical
-	}
-	return f, true
+			"If this traffic is ordinary, raise the limit or add a replica.", u.Used>>20, u.Limit>>20, effect)}, true
 }
 
 // watchMemory keeps the finding up to date until ctx ends.

@@ -10,7 +10,7 @@ import (
 
 // requestOverhead is about what a client's request takes besides its head and its
 // buffers: the state of the exchange and of both streams, and the stacks of its relays.
-const requestOverhead = 24 << 10
+const requestOverhead = 20 << 10
 
 // ErrShed is what a Handler is told when its request has to end for want of memory.
 var ErrShed = errors.New("ended to keep within the memory limit")
@@ -33,16 +33,29 @@ func (c *Conn) countInput() {
 	c.heldIn.Set(&c.own, held)
 }
 
-// countOutput follows a change of the output. A short one is not worth counting.
+// countOutput follows a change of the output.
 func (c *Conn) countOutput() {
-	held := c.pending() + c.writing
-	if c.socket.TLS != nil {
-		held += c.writing // its records
-	}
-	if c.phase == closed || held < maxFrameSize {
-		held = 0
+	held := 0
+	if c.phase != closed {
+		held = c.out.held() + c.writing
 	}
 	c.heldOut.Set(&c.own, held)
+}
+
+// held returns the memory that output takes. A short one is not worth counting.
+func (f *frames) held() int {
+	if f == nil || len(f.b) < maxFrameSize {
+		return 0
+	}
+	return cap(f.b)
+}
+
+// heldByWrite adds the TLS records that are made of the output.
+func (c *Conn) heldByWrite(out *frames) int {
+	if c.socket.TLS != nil {
+		return 2 * out.held()
+	}
+	return out.held()
 }
 
 // countRequest follows a change of the request's head or trailers.

@@ -14,10 +14,12 @@ const (
 	// pauseTime is one such pause.
 	pauseTime = 100 * time.Millisecond
 
-	// fewStreams is how many requests a client may have while memory is full.
-	fewStreams = 16
+	// While memory is tight, a client may have minStreams requests, and one more for each
+	// that it has completed. In a surge, and over the limit, that ends at fewStreams.
+	minStreams, fewStreams = 4, 16
 
 	// maxCrowded is how long a client's new streams wait for room, before they are refused.
+	// The frames behind them wait too, so in a surge one stream is let through instead.
 	maxCrowded = time.Second
 )
 
@@ -25,6 +27,8 @@ const (
 type pace struct {
 	pause        *time.Timer // resumes the read job; nil unless that is paused
 	crowdedSince time.Time   // zero while the newest stream has found room
+	refusing     bool        // new streams
+	completed    int         // responses, up to maxStreams
 }
 
 // mustPause reports whether the frame that b starts with has to wait.
@@ -39,19 +43,41 @@ func (c *Conn) mustPause(b []byte) bool {
 		return true
 	case h2.FrameType(b[3]) != h2.FrameHeaders || binary.BigEndian.Uint32(b[5:])&maxStreamID <= c.lastID:
 		return false
-	case !c.crowded():
-		c.crowdedSince = noTime
-		return false
-	case c.crowdedSince.IsZero():
-		c.crowdedSince = time.Now()
 	}
-	return time.Since(c.crowdedSince) < maxCrowded
+	return c.holdsNewStream()
 }
 
-// crowded reports whether the client has too many requests for another. A stream that
-// was reset is replaced before its handler can have ended, so there can be over maxStreams.
-func (c *Conn) crowded() bool {
-	return c.owners >= 2*maxStreams || c.owners >= fewStreams && c.options.Account.Pressure() >= memory.Full
+// holdsNewStream reports whether a client's next stream has to wait. If not, it has
+// decided whether that is refused.
+func (c *Conn) holdsNewStream() bool {
+	crowded, passing := c.crowded()
+	if crowded && c.crowdedSince.IsZero() {
+		c.crowdedSince = time.Now()
+	}
+	if crowded && time.Since(c.crowdedSince) < maxCrowded {
+		return true
+	}
+	if c.refusing = crowded && !passing; !c.refusing {
+		c.crowdedSince = noTime
+	}
+	return false
+}
+
+// crowded reports whether the client has too many requests for another, and whether
+// that will pass by itself.
+func (c *Conn) crowded() (crowded, passing bool) {
+	earned := minStreams + c.completed
+	if c.owners < min(earned, fewStreams) {
+		return false, false
+	}
+	budget := c.options.Account.Budget
+	switch pressure := budget.Pressure(); {
+	case c.owners >= 2*maxStreams: // a stream that was reset is replaced before its handler can have ended
+		return true, false
+	case pressure == memory.Over || pressure == memory.Tight && c.owners >= earned:
+		return true, false
+	}
+	return budget.Surging(), true
 }
 
 // pauseReading is the read job's last act until the pause is over.
@@ -62,8 +88,14 @@ func (c *Conn) pauseReading() {
 }
 
 // madeRoom follows the close of a stream, for which a new one may be waiting.
-func (c *Conn) madeRoom() {
-	if c.pause != nil && !c.crowdedSince.IsZero() && !c.crowded() && c.pause.Stop() {
+func (c *Conn) madeRoom(completed bool) {
+	if completed && c.completed < maxStreams {
+		c.completed++
+	}
+	if c.pause == nil || c.crowdedSince.IsZero() {
+		return
+	}
+	if crowded, _ := c.crowded(); !crowded && c.pause.Stop() {
 		c.resume()
 	}
 }

@@ -51,7 +51,7 @@ func (c *Conn) admit(id uint32) (*Stream, error) {
 	case id > c.finalID:
 		c.resetID = id // the GOAWAY has refused it
 		return nil, c.budgets.spend(resets)
-	case len(c.streams) >= maxStreams || !c.crowdedSince.IsZero():
+	case len(c.streams) >= maxStreams || c.refusing:
 		return nil, c.streamError(id, h2.ErrCodeRefusedStream, errTooManyStreams)
 	}
 	s, handler := c.accept()

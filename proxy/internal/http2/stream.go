@@ -206,7 +206,7 @@ func (s *Stream) Close() (reusable bool) {
 	s.own.AddOverhead(-s.overhead)
 	c.stall = max(c.stall, s.stall)
 	c.owners--
-	c.madeRoom()
+	c.madeRoom(s.sentEnd)
 	c.reportIfOver()
 	return !s.canceled && cap(s.text) <= keptBytes
 }

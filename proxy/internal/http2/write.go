@@ -39,7 +39,7 @@ var spareFrames = sync.Pool{New: func() any { return new(frames) }}
 type output struct {
 	out       *frames
 	flushJob  func()
-	writing   int    // the size of the write under way
+	writing   int    // the memory of the write under way
 	headsWait bool   // for a write
 	flushing  bool   // flushJob is scheduled or running
 	writtenID uint32 // no byte of a later stream has left
@@ -102,7 +102,7 @@ func (c *Conn) nextWrite() (out *frames, last bool) {
 		c.wakeAll()
 	}
 	if out != nil && !c.shut {
-		c.writtenID, c.writing = c.lastID, len(out.b)
+		c.writtenID, c.writing = c.lastID, c.heldByWrite(out)
 		if c.phase == lingering {
 			c.phaseSince = time.Now()
 		}

@@ -5,7 +5,11 @@
 // full the Budget is, and Budget.Reclaim ends requests when that is not enough.
 package memory
 
-import "sync/atomic"
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
 
 // Pressure says how full a budget is.
 type Pressure uint8
@@ -14,13 +18,12 @@ type Pressure uint8
 const (
 	Ample Pressure = iota
 	Busy           // nothing is held only because it may be of use
-	Tight          // windows shrink, and stalled requests are ended
-	Full           // a connection that has many requests starts no more
+	Tight          // windows shrink, no client starts many requests, and stalled ones are ended
 	Over           // requests are ended even if they move
 )
 
 // eighths gives the share of the limit from which each level holds.
-var eighths = [...]int64{Busy: 4, Tight: 6, Full: 7, Over: 8}
+var eighths = [...]int64{Busy: 4, Tight: 6, Over: 8}
 
 // Budget is the bytes that clients hold, and their limit. Its methods are safe for
 // concurrent use.
@@ -29,8 +32,13 @@ type Budget struct {
 	round atomic.Int64  // of Reclaim; it is the clock by which a Holder stalls
 	wake  chan struct{} // tells Reclaim that the pressure has risen
 	ended atomic.Uint64
-	_     [64]byte // keeps used, which every request writes, in a cache line of its own
-	used  atomic.Int64
+
+	mu        sync.Mutex
+	settled   int64 // follows used: down at once, and up by an eighth of the limit a second
+	settledAt time.Time
+
+	_    [64]byte // keeps used, which every request writes, in a cache line of its own
+	used atomic.Int64
 }
 
 // NewBudget returns a Budget that needs a SetLimit before its use.
@@ -53,6 +61,24 @@ type Usage struct {
 func (b *Budget) Read() Usage {
 	used := b.used.Load()
 	return Usage{Used: used, Limit: b.limit.Load(), Pressure: b.pressureAt(used), Ended: b.ended.Load()}
+}
+
+// Pressure returns how full the budget is.
+func (b *Budget) Pressure() Pressure { return b.pressureAt(b.used.Load()) }
+
+// Surging reports whether use is growing by over an eighth of the limit a second. A new
+// request holds little until its response arrives, so Pressure is then behind the facts.
+func (b *Budget) Surging() bool {
+	used, eighth := b.used.Load(), b.limit.Load()/8
+	if used < eighth/2 {
+		return false
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now := time.Now()
+	rise := float64(eighth) * min(now.Sub(b.settledAt).Seconds(), 8)
+	b.settled, b.settledAt = min(b.settled+int64(rise), used), now
+	return used-b.settled > eighth/2
 }
 
 func (b *Budget) threshold(p Pressure) int64 { return b.limit.Load() / 8 * eighths[p] }

@@ -11,14 +11,6 @@ type Account struct {
 	Growth atomic.Int64
 }
 
-// Pressure returns that of the account's budget. A nil Account has none.
-func (a *Account) Pressure() Pressure {
-	if a == nil {
-		return Ample
-	}
-	return a.Budget.pressureAt(a.Budget.used.Load())
-}
-
 // Holder counts the bytes of something that can be ended alone: a request, or a
 // connection. All that is added must be taken off again. Its methods are safe for
 // concurrent use, after Bind. A nil or unbound Holder, as a probe has, counts nothing.
@@ -42,7 +34,12 @@ func (h *Holder) Account() *Account {
 }
 
 // Pressure returns that of the holder's budget.
-func (h *Holder) Pressure() Pressure { return h.Account().Pressure() }
+func (h *Holder) Pressure() Pressure {
+	if a := h.Account(); a != nil {
+		return a.Budget.Pressure()
+	}
+	return Ample
+}
 
 // AddOverhead counts n more bytes, or fewer, that are held even with nothing to pass on.
 func (h *Holder) AddOverhead(n int) {

@@ -50,7 +50,7 @@ func (b *Budget) Reclaim(ctx context.Context, clients func() []Client) {
 			nextRound = nil
 			b.round.Add(1)
 		}
-		if b.Read().Pressure < Tight {
+		if b.Pressure() < Tight {
 			continue
 		}
 		if nextRound == nil {
@@ -70,7 +70,7 @@ func (b *Budget) sweep(clients []Client) {
 		chosen := func(h *Holder) bool {
 			return !h.ended && h.held() > 0 && (pass.moving || h.buffered.Load() > 0 && round-h.moved.Load() >= pass.rounds)
 		}
-		if b.Read().Pressure < pass.level {
+		if b.Pressure() < pass.level {
 			return
 		}
 		ranked, staying, holding := rank(clients, chosen)
