@@ -57,7 +57,12 @@ linters:
           list-mode: lax
           files: ["**/proxy/internal/forward/**", "!$test"]
           deny: *module
-          allow: [kwise/balancer, kwise/proxy/internal/cachestatus, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+          allow: [kwise/balancer, kwise/proxy/internal/broadcast, kwise/proxy/internal/cachestatus, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+        broadcast:
+          list-mode: lax
+          files: ["**/proxy/internal/broadcast/**", "!$test"]
+          deny: *module
+          allow: [kwise/balancer, kwise/proxy/internal/upstream, kwise/proxy/internal/fault, kwise/proxy/internal/http1]
         upstream:
           list-mode: lax
           files: ["**/proxy/internal/upstream/**", "!$test"]
@@ -112,7 +117,7 @@ linters:
           deny: *module
         new-room:
           list-mode: lax
-          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,upstream,route,cachestatus,discovery,certs,accesslog,fault,http2,http1,sock,alarm}/**"]
+          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,broadcast,upstream,route,cachestatus,discovery,certs,accesslog,fault,http2,http1,sock,alarm}/**"]
           deny: *module
         balancer:
           list-mode: lax

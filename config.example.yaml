@@ -53,6 +53,7 @@ pools:
 
     # max_imbalance: 1.05         # move hot keys so that no backend serves more than this times its share
     # max_load_factor: 1.25       # the same for requests in flight, which spares a slow backend
+    # broadcast: {from: 10.0.0.0/8}  # who may send PURGE and BAN, which with either limit go to every backend
     # sticky: {cookie: kwise}     # keep each browser on one backend, through reseeds and restarts
     # pins: {tenant-42: big}      # keys that stay put; or the name of a CSV file
 

@@ -53,11 +53,12 @@ func (s Setup) forHotKeys() string {
 	}
 	switch {
 	case s.MaxImbalance == 0:
-		return "Set max_imbalance: 1.05 to spread hot keys; " + cost
+		return "Set max_imbalance: 1.05 to spread hot keys; " + cost +
+			" A hot key is then cached on several backends: kwise sends PURGE and BAN to all of them, and any other purge must reach each one."
 	case s.MaxImbalance > s.UnevenAbove:
 		return fmt.Sprintf("Lower max_imbalance from %v, or raise stats.uneven_above if this is fine; %s", s.MaxImbalance, cost)
 	}
-	return "max_imbalance leaves each replica some slack, which shows in so few requests: lengthen stats.window."
+	return "max_imbalance allows each replica a burst, which shows in so few requests: lower imbalance_burst, or lengthen stats.window."
 }
 
 func (s Setup) forBreach(reseeded bool) string {

@@ -43,6 +43,19 @@ func (m *Member) Name() string { return m.name }
 // Target returns the Target that the backend was last given, which may be nil.
 func (m *Member) Target() fmt.Stringer { return *m.target.Load() }
 
+// Healthy reports whether the backend is neither down nor ejected. It may be draining.
+func (m *Member) Healthy() bool {
+	st := m.status.Load()
+	return st == nil || !st.down && !st.ejected
+}
+
+// Available reports whether the backend is in service: healthy, and neither draining
+// nor joining. It may be a backup, or in slow start.
+func (m *Member) Available() bool { return m.status.Load().available() }
+
+// Members returns the pool's backends, sorted by name.
+func (p *Pool) Members() []*Member { return slices.Clone(p.state.Load().members) }
+
 // InFlight returns the number of picks that hold this backend.
 func (m *Member) InFlight() int {
 	n := m.capped.Load()

@@ -43,6 +43,9 @@ type PoolCounters struct {
 	RetriesDenied uint64 // safe retries that the budget refused
 	Ejections     uint64
 
+	Broadcasts      uint64 // requests sent to every backend
+	BroadcastMisses uint64 // times that a backend which was out did not do one
+
 	Discovery         bool // the pool has it, or lists a backend by a host name
 	DiscoveryFailures uint64
 	DiscoveryFailing  bool // the latest lookup failed, wholly or in part
@@ -70,7 +73,9 @@ func (s *Server) Counters() Counters {
 	c.MemoryHeld, c.MemoryLimit, c.MemoryShed = usage.Used, usage.Limit, usage.Ended
 	for _, p := range s.current.Load().pools {
 		requests, members := p.Tally.Read(), p.Counts()
+		broadcasts, misses := p.Broadcasts.Counts()
 		c.Pools[p.Name()] = PoolCounters{
+			Broadcasts: broadcasts, BroadcastMisses: misses,
 			Statuses: requests.Statuses, Latency: Histogram(requests.Latency), Failures: requests.Failures,
 			Retries: requests.Retries, RetriesDenied: requests.RetriesDenied, Ejections: members.Ejections,
 			Discovery: members.Discovery, DiscoveryFailures: members.DiscoveryFailures, DiscoveryFailing: members.DiscoveryFailing,

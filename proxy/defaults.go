@@ -29,12 +29,7 @@ func (o Options) withDefaults() Options {
 		r.Timeouts.Tunnel = cmp.Or(r.Timeouts.Tunnel, time.Hour)
 		return r
 	})
-	o.TrustedProxies = mapSlice(o.TrustedProxies, func(p netip.Prefix) netip.Prefix {
-		if p.Addr().Is4In6() && p.Bits() >= 96 {
-			return netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96) // as peers are spelt
-		}
-		return p
-	})
+	o.TrustedProxies = mapSlice(o.TrustedProxies, unmapped)
 
 	o.Limits.MaxHeadBytes = cmp.Or(o.Limits.MaxHeadBytes, DefaultMaxHeadBytes)
 	o.Limits.MaxConnections = cmp.Or(o.Limits.MaxConnections, 16384)
@@ -86,6 +81,14 @@ func (p Pool) withDefaults() Pool {
 	p.Connections.ConnectTimeout = cmp.Or(p.Connections.ConnectTimeout, 3*time.Second)
 	p.Connections.IdleTimeout = cmp.Or(p.Connections.IdleTimeout, time.Minute)
 	p.Connections.MaxIdle = cmp.Or(p.Connections.MaxIdle, 1024)
+	return p
+}
+
+// unmapped spells a network as the addresses of peers are spelt.
+func unmapped(p netip.Prefix) netip.Prefix {
+	if p.Addr().Is4In6() && p.Bits() >= 96 {
+		return netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96)
+	}
 	return p
 }
 

@@ -78,7 +78,8 @@ type Pool struct {
 	// other than balancer.Random.
 	Keys []KeySource
 
-	Sticky Sticky
+	Sticky    Sticky
+	Broadcast Broadcast
 
 	// HitHeader names the response header that tells cache hits from misses, or
 	// is "off". The default is whichever the nearest cache sends of Cache-Status,

@@ -29,7 +29,7 @@ var besideRouting = setOf(`
 	Logger Limits AccessLog
 	Listeners.Address Listeners.Certificates Listeners.MinTLSVersion Listeners.H2C
 	Routes.StripPrefix Routes.RewriteLocation Routes.MaxBodyBytes Routes.RequestHeaders Routes.ResponseHeaders Routes.Timeouts
-	Pools.HitHeader Pools.Protocol Pools.Resolve Pools.TLS Pools.Connections Pools.Backends.TLS Pools.Backends.Address
+	Pools.HitHeader Pools.Broadcast Pools.Protocol Pools.Resolve Pools.TLS Pools.Connections Pools.Backends.TLS Pools.Backends.Address
 	Pools.Discovery.TLS Pools.Discovery.Resolver Pools.Discovery.Interval Pools.Discovery.Timeout
 	Pools.Balancer.Secret Pools.Balancer.Backends Pools.Balancer.Now Pools.Balancer.Logger Pools.Balancer.Caller
 	Pools.Balancer.Risk Pools.Balancer.History Pools.Balancer.ShowKeys Pools.Balancer.UnevenAbove`)
@@ -57,6 +57,9 @@ func (o Options) routing() map[string]Routing {
 	byPool := map[string]Routing{}
 	for _, p := range pools {
 		p.Balancer = p.Balancer.WithDefaults()
+		if p.Balancer.ImbalanceBurst == balancer.ImbalanceSlack {
+			p.Balancer.ImbalanceBurst = 0 // to agree with a release that lacks the setting
+		}
 		own := map[string]digest{}
 		digestSettings(own, "Pools.", reflect.ValueOf(p))
 		addresses := map[string]string{}

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/broadcast"
 	"kwise/proxy/internal/cachestatus"
 	"kwise/proxy/internal/certs"
 	"kwise/proxy/internal/discovery"
@@ -114,8 +115,9 @@ func (s *Server) newSnapshot(o Options, files loaded, pools []*upstream.Pool, ol
 	for i, p := range o.Pools {
 		pool := &forward.Pool{Pool: pools[i], Sticky: p.Sticky.compile(), ShowKeys: p.Balancer.ShowKeys, Tally: forward.NewTally()}
 		pool.Hits = cachestatus.NewReader(p.HitHeader)
+		pool.Broadcast, pool.Broadcasts = p.broadcastRule(), broadcast.NewSender(s.events.Log.With("pool", pool.Name()))
 		if before := old.pool(pool.Name()); before != nil {
-			pool.Tally = before.Tally
+			pool.Tally, pool.Broadcasts = before.Tally, before.Broadcasts
 		}
 		for _, key := range p.Keys {
 			pool.Keys = append(pool.Keys, key.source)

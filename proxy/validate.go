@@ -129,9 +129,7 @@ func (o Options) check() *OptionError {
 		}),
 		require(len(o.Routes) > 0, "with several pools, routes must say which requests go to which").in("Routes"),
 		each("Routes", o.Routes, maxRoutes, func(r Route) *OptionError { return r.check(pools, matches) }),
-		each("TrustedProxies", o.TrustedProxies, maxTrusted, func(p netip.Prefix) *OptionError {
-			return require(p.IsValid(), "is not a valid address range")
-		}),
+		each("TrustedProxies", o.TrustedProxies, maxTrusted, checkNetwork),
 		cmp.Or(
 			within("MaxHeadBytes", o.Limits.MaxHeadBytes, 1<<10, 1<<20),
 			within("MaxConnections", o.Limits.MaxConnections, 1, front.MaxConnections),
@@ -141,6 +139,10 @@ func (o Options) check() *OptionError {
 		).in("Limits"),
 		cmp.Or(oneOf("Format", o.AccessLog.Format, LogJSON, LogCombined), share("Sample", o.AccessLog.Sample)).in("AccessLog"),
 	)
+}
+
+func checkNetwork(p netip.Prefix) *OptionError {
+	return require(p.IsValid(), "is not a valid address range")
 }
 
 // checkAddress allows a listener's address to have no host, and port 0.
@@ -176,6 +178,7 @@ func (p Pool) check() *OptionError {
 		each("Keys", p.Keys, maxKeySources, func(KeySource) *OptionError { return nil }),
 		require(len(p.Keys) < 2 || !slices.Contains(p.Keys[:len(p.Keys)-1], KeySource{route.NoSource}), "none must come last").in("Keys"),
 		p.Sticky.check().in("Sticky"),
+		p.Broadcast.check().in("Broadcast"),
 		require(p.HitHeader == "" || http1.IsToken([]byte(p.HitHeader)), "%q is not a header name", p.HitHeader).in("HitHeader"),
 		oneOf("Protocol", p.Protocol, HTTP1, HTTP2),
 		require(p.TLS == BackendTLS{} || p.Discovery.TLS || p.Health.TLS || slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.TLS }),

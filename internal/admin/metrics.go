@@ -118,6 +118,8 @@ func collectTraffic(out series, c proxy.PoolCounters) {
 	out.counter("retries_total", "Attempts after a request's first.", c.Retries)
 	out.counter("retries_denied_total", "Retries that the budget did not allow.", c.RetriesDenied)
 	out.counter("ejections_total", "Times a backend was taken out after failed requests.", c.Ejections)
+	out.counter("broadcasts_total", "Requests that were sent to every backend, such as purges.", c.Broadcasts)
+	out.counter("broadcast_misses_total", "Times a backend missed a broadcast while it was out, and so may hold a stale copy.", c.BroadcastMisses)
 	if c.Discovery {
 		out.counter("discovery_failures_total", "DNS lookups that failed or came back empty.", c.DiscoveryFailures)
 		out.flag("discovery_last_lookup_successful", "Whether the last DNS lookup gave backends.", !c.DiscoveryFailing)

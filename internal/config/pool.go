@@ -56,6 +56,8 @@ func decodePool(e entry, p *proxy.Pool) {
 		"health":          health(&p.Health),
 		"max_load_factor": positiveOrOff(&b.MaxLoadFactor, parseNumber, 0),
 		"max_imbalance":   positiveOrOff(&b.MaxImbalance, parseNumber, 0),
+		"imbalance_burst": positive(&b.ImbalanceBurst, parseInt),
+		"broadcast":       broadcast(&p.Broadcast),
 		"slow_start":      pause(&b.SlowStart, -1),
 		"show_keys":       boolean(&b.ShowKeys),
 		"pins":            func(value) {}, // below, once the backends are known

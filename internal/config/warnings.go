@@ -120,6 +120,9 @@ func (s *source) reviewFactors(p *proxy.Pool) {
 		weight := cmp.Or(b.Weight, 1)
 		total, least = total+weight, min(cmp.Or(least, weight), weight)
 	}
+	if b := &p.Balancer; b.ImbalanceBurst != 0 && b.MaxImbalance == 0 {
+		s.warn(s.places[&b.ImbalanceBurst], "this has no effect without max_imbalance. Set that too, or remove this")
+	}
 	for _, factor := range []*float64{&p.Balancer.MaxLoadFactor, &p.Balancer.MaxImbalance} {
 		switch at := s.places[factor]; {
 		case *factor >= 100:

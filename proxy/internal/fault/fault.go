@@ -33,6 +33,7 @@ const (
 	InternalError
 
 	// After.
+	Forbidden
 	BodyTooLarge
 	ClientTimeout
 	ClientClosed
@@ -45,6 +46,7 @@ const (
 	ResponseTimeout
 	ResponseBroken
 	BodyTimeout
+	BroadcastFailed
 	MemoryLimit
 	ShutDown
 
@@ -70,6 +72,7 @@ var reasons = [reasonCount]struct {
 	BadFrames:       {"http2_protocol", 0},
 	BadRequest:      {"bad_request", http.StatusBadRequest},
 	InternalError:   {"internal_error", http.StatusInternalServerError},
+	Forbidden:       {"forbidden", http.StatusForbidden},
 	BodyTooLarge:    {"body_too_large", http.StatusRequestEntityTooLarge},
 	ClientTimeout:   {"client_timeout", http.StatusRequestTimeout},
 	ClientClosed:    {"client_closed", statusClientClosed},
@@ -82,6 +85,7 @@ var reasons = [reasonCount]struct {
 	ResponseTimeout: {"response_timeout", http.StatusGatewayTimeout},
 	ResponseBroken:  {"response_broken", http.StatusBadGateway},
 	BodyTimeout:     {"body_timeout", http.StatusGatewayTimeout},
+	BroadcastFailed: {"broadcast_failed", http.StatusBadGateway},
 	MemoryLimit:     {"memory_limit", http.StatusServiceUnavailable},
 	ShutDown:        {"shutdown", http.StatusServiceUnavailable},
 }

@@ -75,7 +75,7 @@ func (x *Exchange) send(choice via) fault.Fault {
 // has read some of it.
 func (x *Exchange) startUpload(sink http1.Sink) {
 	if x.upload == nil {
-		x.upload = newUpload(&x.Request, x.route, x.timeouts.Response, x.backend.MayRefuse(&x.Request))
+		x.upload = x.newUpload(x.backend.MayRefuse(&x.Request))
 	} else {
 		x.client.ResumeReading()
 	}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"kwise/proxy/internal/accesslog"
+	"kwise/proxy/internal/broadcast"
 	"kwise/proxy/internal/cachestatus"
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/route"
@@ -44,9 +45,11 @@ type Timeouts struct{ Response, Body, Tunnel time.Duration }
 // Pool is where a route's requests go, and where they are counted.
 type Pool struct {
 	*upstream.Pool
-	Keys     []route.Source
-	Sticky   *route.SessionCookie // nil without one
-	ShowKeys bool
-	Hits     cachestatus.Reader
-	Tally    *Tally
+	Keys       []route.Source
+	Sticky     *route.SessionCookie // nil without one
+	ShowKeys   bool
+	Broadcast  broadcast.Rule
+	Broadcasts *broadcast.Sender
+	Hits       cachestatus.Reader
+	Tally      *Tally
 }

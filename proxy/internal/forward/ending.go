@@ -19,6 +19,7 @@ func (x *Exchange) answered(length int64) time.Time {
 	if x.resp.Status != http.StatusSwitchingProtocols {
 		x.cache = x.route.Pool.Hits.Read(&x.Request, &x.resp, &x.backend.Cache)
 	}
+	x.pick.Answered()
 	if length < 0 || length >= longBody {
 		x.pick.Streaming()
 	}

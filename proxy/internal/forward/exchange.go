@@ -45,11 +45,12 @@ type progress struct {
 	watch  *watchdog
 	start  time.Time
 
-	route    *Route // nil unless the request is for a pool
-	reply    *reply // nil unless it is ours to answer
-	key      []byte
-	grpc     bool
-	timeouts Timeouts // the route's, unless the request has a deadline
+	route      *Route // nil unless the request is for a pool
+	reply      *reply // nil unless it is ours to answer
+	key        []byte
+	grpc       bool
+	broadcasts bool
+	timeouts   Timeouts // the route's, unless the request has a deadline
 
 	backend   *upstream.Backend
 	attempts  int
@@ -96,6 +97,10 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	}
 	if x.timeouts = x.route.Timeouts; x.grpc {
 		x.followDeadline()
+	}
+	if pool.Broadcast.Takes(r.Method) {
+		x.broadcasts = true
+		return
 	}
 	var session []byte
 	if pool.Sticky != nil {
@@ -178,7 +183,9 @@ func (x *Exchange) Complete(spare *[]http1.Field) Outcome {
 
 func (x *Exchange) answer() {
 	defer x.recover()
-	if x.backend != nil && x.fault.Reason != fault.InternalError {
+	if x.broadcasts {
+		x.fault = x.broadcast()
+	} else if x.backend != nil && x.fault.Reason != fault.InternalError {
 		x.fault = x.awaitFinal(x.fault)
 	}
 	switch {
@@ -231,19 +238,7 @@ func (x *Exchange) awaitFinal(f fault.Fault) fault.Fault {
 }
 
 func (x *Exchange) relayResponse() fault.Fault {
-	// RFC 9112, 6.3: these have no body, whatever their fields declare.
-	length := x.resp.Length
-	hasBody := !x.Request.IsHead() && x.resp.Status != http.StatusNoContent && x.resp.Status != http.StatusNotModified
-	if !hasBody {
-		if x.resp.Status == http.StatusNoContent {
-			// A backend that declares a body here may well send it.
-			x.resp.Close = x.resp.Close || length > 0 || length == http1.Chunked
-		}
-		if x.resp.Status == http.StatusNoContent || x.resp.Implied {
-			x.resp.Length = http1.Unknown
-		}
-		length = 0
-	}
+	length, hasBody := x.resp.Frame(&x.Request)
 	content := x.attempt.Content(length)
 
 	x.watch.responding(x.answered(length), x.timeouts.Body)
@@ -287,7 +282,7 @@ func (x *Exchange) account() {
 	if x.fault.Failed() {
 		x.aborted = x.aborted || x.status != 0 || x.fault.Reason == fault.ClientClosed
 		if x.status == 0 {
-			x.status = x.fault.Reason.Status()
+			x.status = x.failureStatus()
 		}
 		x.countFault()
 		if x.grpc {

@@ -52,13 +52,29 @@ func (x *Exchange) errorText() []byte {
 	return text
 }
 
-// sendError answers with x.status.
-func (x *Exchange) sendError() {
-	answer := reply{status: x.status, fields: contentType("text/plain; charset=utf-8"), body: append(x.errorText(), '\n')}
+// errorReply returns our own answer to x.fault.
+func (x *Exchange) errorReply() *reply {
+	answer := &reply{status: x.fault.Reason.Status(), fields: contentType("text/plain; charset=utf-8"), body: append(x.errorText(), '\n')}
 	if x.route != nil {
 		answer.rules = &x.route.ResponseRules
 	}
-	x.sendReply(&answer)
+	return answer
+}
+
+// failureStatus returns the status of sendError. A broadcast that failed has made its
+// own reply.
+func (x *Exchange) failureStatus() int {
+	if x.fault.Reason == fault.BroadcastFailed {
+		return x.reply.status
+	}
+	return x.fault.Reason.Status()
+}
+
+func (x *Exchange) sendError() {
+	if x.fault.Reason != fault.BroadcastFailed {
+		x.reply = x.errorReply()
+	}
+	x.sendReply(x.reply)
 }
 
 func (x *Exchange) sendReply(answer *reply) {
@@ -72,10 +88,11 @@ func (x *Exchange) sendReply(answer *reply) {
 	x.status, head.Length = answer.status, int64(len(answer.body))
 
 	x.client.AllowWriting(now.Add(replyTimeout))
-	out := x.client.Respond(&head, !x.Request.IsHead())
+	length, hasBody := head.Frame(&x.Request)
+	out := x.client.Respond(&head, hasBody)
 	var err error
-	if !x.Request.IsHead() && head.Length > 0 {
-		x.sent, err = head.Length, out.Send(answer.body)
+	if length > 0 {
+		x.sent, err = length, out.Send(answer.body)
 	}
 	x.aborted = err != nil || out.End(nil) != nil
 }

@@ -13,14 +13,16 @@ import (
 // maxPassed bounds the attempts of a request that retry.attempts does not count.
 const maxPassed = 16
 
+// neverTimesOut is what the watchdog allows a wait that has a timeout of its own.
+const neverTimesOut = 25 * time.Hour
+
 // awaitRoom waits in the pool's queue, for as long as that and the client allow.
 // With no backend left at all, it returns last.
 func (x *Exchange) awaitRoom(last fault.Fault) (*balancer.Member, fault.Fault) {
-	const longerThanAnyQueue = 25 * time.Hour
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	x.watch.attach(abortFunc(cancel))
-	x.watch.allow(time.Now(), longerThanAnyQueue)
+	x.watch.allow(time.Now(), neverTimesOut)
 	member, err := x.pick.Wait(ctx)
 	switch {
 	case err == nil:

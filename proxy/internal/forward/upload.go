@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"kwise/balancer"
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/memory"
@@ -31,6 +32,7 @@ type upload struct {
 	route    *Route
 	response time.Duration // how long the backend may take once it has the body
 	watch    *watchdog
+	pick     *balancer.Pick
 	count    int64
 
 	kept     []byte // all of the body so far, or nil if it is not to be replayed
@@ -45,9 +47,10 @@ type upload struct {
 	end  relayEnd // valid once done is closed
 }
 
-// newUpload prepares the relay of r.Stream.
-func newUpload(r *http1.Request, on *Route, response time.Duration, refusable bool) *upload {
-	u := &upload{Source: r.Stream, route: on, response: response}
+// newUpload prepares the relay of the request's Stream.
+func (x *Exchange) newUpload(refusable bool) *upload {
+	r := &x.Request
+	u := &upload{Source: r.Stream, route: x.route, response: x.timeouts.Response, pick: &x.pick}
 	switch {
 	case refusable:
 		u.kept, u.keepUpTo = []byte{}, maxRefusedBytes
@@ -79,6 +82,7 @@ func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
 	case err == nil:
 		// After a write error the backend may yet say why it stopped reading.
 		watch.requestSent(u.response)
+		u.pick.Uploaded()
 	case errors.Is(err, errInterrupted):
 	case errors.Is(err, errBodyTooLarge):
 		watch.stop(fault.BodyTooLarge.Because(err))

@@ -3,6 +3,7 @@ package http1
 import (
 	"bytes"
 	"errors"
+	"net/http"
 )
 
 // Lengths of bodies whose size is not declared.
@@ -144,6 +145,23 @@ func (r *Response) Parse(head []byte) error {
 	doubtful := seen.codings > 0 && (seen.lengths > 0 || !http11 || r.Length != Chunked)
 	r.Close = r.Close || doubtful || !http11 && !r.KeepAlive
 	return err
+}
+
+// Frame returns the length of the body that follows a final response to a request, and
+// whether it can have one. It corrects Length and Close where the fields mislead.
+func (r *Response) Frame(to *Request) (length int64, hasBody bool) {
+	// RFC 9112, 6.3: these have no body, whatever their fields declare.
+	if !to.IsHead() && r.Status != http.StatusNoContent && r.Status != http.StatusNotModified {
+		return r.Length, true
+	}
+	if r.Status == http.StatusNoContent {
+		// A backend that declares a body here may well send it.
+		r.Close = r.Close || r.Length > 0 || r.Length == Chunked
+	}
+	if r.Status == http.StatusNoContent || r.Implied {
+		r.Length = Unknown
+	}
+	return 0, false
 }
 
 func (r *Response) parseStatusLine(line []byte) (version []byte, err error) {
