@@ -59,6 +59,7 @@ func (x *Exchange) send(choice via) fault.Fault {
 	default:
 		x.watch.allow(time.Now(), x.firstWait())
 	}
+	x.chargeAttempt(upstream.Exclusive(x.attempt))
 	x.watch.attach(x.attempt)
 	sink := x.attempt.Send(&x.Request)
 	if connects {
@@ -85,6 +86,13 @@ func (x *Exchange) startUpload(sink http1.Sink) {
 // connect lets the connect timeout run out before the watchdog's, so that another
 // backend is tried.
 func (x *Exchange) connect(alone bool) (err error) {
+	// Requests that wait for an HTTP/2 connection mostly wait for the same one.
+	booked := x.chargeAttempt(alone || !x.backend.MayRefuse(&x.Request))
+	if err := x.caller.descriptors.BeginDial(booked); err != nil {
+		return err
+	}
+	defer x.caller.descriptors.EndDial(booked)
+
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	x.watch.attach(abortFunc(cancel))
@@ -141,6 +149,7 @@ func (x *Exchange) awaitResponse() fault.Fault {
 // release ends the current attempt, if there is one, and its upload. It is
 // complete if the backend's response was read to its end.
 func (x *Exchange) release(complete bool) {
+	x.caller.setCharge(charge{})
 	if x.attempt == nil {
 		return
 	}

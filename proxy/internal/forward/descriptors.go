@@ -23,6 +23,15 @@ func (c *Caller) setCharge(to charge) {
 	}
 }
 
+// chargeAttempt charges for the attempt under way, and returns how many descriptors that holds.
+func (x *Exchange) chargeAttempt(exclusive bool) (descriptors int) {
+	if exclusive {
+		descriptors = 1
+	}
+	x.caller.setCharge(charge{1, descriptors})
+	return descriptors
+}
+
 // CloseSpare closes some of the backend connections that no request is using.
 func (c *Config) CloseSpare() {
 	seen := map[*Pool]bool{nil: true}

@@ -1,5 +1,11 @@
 package upstream
 
+// Exclusive reports whether an attempt has its connection to itself.
+func Exclusive(a Attempt) bool {
+	call, overHTTP2 := a.(*http2Call)
+	return !overHTTP2 || call.own != nil
+}
+
 // CloseSpare closes the older half of each backend's idle HTTP/1 connections, rounded
 // up, for the sake of their file descriptors.
 func (p *Pool) CloseSpare() {
