@@ -57,8 +57,11 @@ func newSharedRig(t *testing.T) *sharedRig {
 }
 
 // accept waits for another connection.
-func (r *sharedRig) accept() *backendFrames {
-	b := acceptFrames(r.t, r.backend)
+func (r *sharedRig) accept() *backendFrames { return acceptFields(r.t, r.backend) }
+
+// acceptFields is acceptFrames for a backend that decodes heads.
+func acceptFields(t *testing.T, backend *rawBackend) *backendFrames {
+	b := acceptFrames(t, backend)
 	b.framer.ReadMetaHeaders = hpack.NewDecoder(4096, nil)
 	return b
 }
@@ -158,14 +161,14 @@ func TestSharing_TrailersNeverFollowAnotherRequest(t *testing.T) {
 
 func TestSharing_ReplayedBodyKeepsItsTrailers(t *testing.T) {
 	onCases(t, map[string]int{"short": 3, "long": 40_000}, func(t *testing.T, size int) {
-		rig := newSharedRig(t)
-		client := rig.dial().send(request("PUT /", chunked, "Trailer: Sum"), chunk(pad(size)), "0\r\nSum: 1\r\n\r\n")
+		backend := newRawBackend(t)
+		client := startProxy(t, withBackends(backend.addr), withHTTP2Backends).dial().send(request("PUT /", chunked, "Trailer: Sum"), chunk(pad(size)), "0\r\nSum: 1\r\n\r\n")
 		for range 2 {
-			server := rig.accept()
+			server := acceptFields(t, backend)
 			equal(t, "trailers before the refusal", server.trailers(), "sum=1")
 			must(t, server.framer.WriteGoAway(0, http2.ErrCodeNo, nil))
 		}
-		server := rig.accept()
+		server := acceptFields(t, backend)
 		equal(t, "trailers of the replay", server.trailers(), "sum=1")
 		server.head(true, ":status=201")
 		client.wantStatus(201)

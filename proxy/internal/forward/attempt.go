@@ -42,7 +42,8 @@ func (x *Exchange) resend(f fault.Fault) fault.Fault {
 func (x *Exchange) send(choice via) fault.Fault {
 	x.sends++
 	x.reused, x.Request.Client = false, x.origin.Client
-	if choice == anyConn {
+	x.attempt = x.resumeLogin()
+	if x.attempt == nil && choice == anyConn {
 		x.attempt = x.backend.Reuse(&x.Request)
 	}
 	connects := x.attempt == nil
@@ -134,7 +135,7 @@ func (x *Exchange) awaitResponse() fault.Fault {
 		case x.resp.Status == http.StatusSwitchingProtocols && x.Request.Tunnel == nil:
 			return fault.BadResponse.Because(errUnaskedFor)
 		case x.resp.Status == http.StatusSwitchingProtocols || x.resp.Status >= http.StatusOK:
-			return fault.Fault{}
+			return x.refuseHandshake()
 		case interim == upstream.MaxInterim:
 			return fault.BadResponse.Because(upstream.ErrInterim)
 		}
@@ -161,7 +162,9 @@ func (x *Exchange) release(complete bool) {
 		u.join(x.client, &x.Request)
 		clean = clean && !u.end.failed()
 	}
-	attempt.Release(clean)
+	if !clean || !x.keepLogin(attempt) {
+		attempt.Release(clean)
+	}
 }
 
 // explain looks behind f, which may only be the effect of the watchdog's fault,

@@ -32,6 +32,7 @@ type Caller struct {
 	peer   *route.Peer
 	serial uint64
 	watch  watchdog
+	logins []*login // the least recently used first; only its exchanges touch them
 
 	descriptors Descriptors
 	charged     charge
@@ -64,8 +65,11 @@ func (c *Caller) CutShort() { c.watch.cutShort(fault.ShutDown.Because(errShutDow
 // Shed does the same to free memory, and reports whether an exchange was under way.
 func (c *Caller) Shed() bool { return c.watch.cutShort(fault.MemoryLimit.Because(errShed)) }
 
-// Close releases the timer, after the last exchange.
-func (c *Caller) Close() { c.watch.alarm.Stop() }
+// Close releases the timer and any logins, after the last exchange.
+func (c *Caller) Close() {
+	c.watch.alarm.Stop()
+	c.closeLogins()
+}
 
 // Outcome is what a front end needs to know of a completed exchange.
 type Outcome struct {

@@ -59,6 +59,7 @@ type progress struct {
 	exhausted bool             // no backend is left to try
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
+	login     loginUse
 	upload    *upload
 	began     time.Time         // the attempt's start, until its end has been reported
 	latency   time.Duration     // from then to its final response
@@ -106,7 +107,11 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	if pool.Sticky != nil {
 		session = x.session.Read(pool.Sticky, r, &x.origin, pool.Balancer().Honours)
 	}
-	pool.Pick(&x.pick, x.key, session, x.start)
+	if backend := x.findLogin(); backend != "" {
+		pool.Balancer().ResumeOn(&x.pick, x.key, backend, x.start)
+	} else {
+		pool.Pick(&x.pick, x.key, session, x.start)
+	}
 	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Mount)
 	x.fault = x.sendToNext(fault.NoBackend.Because(balancer.ErrNoBackend))
 }

@@ -19,7 +19,8 @@ const warmAfter = 32
 type http1Conn struct {
 	http1.Wire
 	backend          *Backend
-	private          bool // it may be logged in as one client
+	private          bool // it has been kept for one client
+	sentCredentials  bool // it may be logged in
 	reuses           int
 	held             bool // the request has yet to be written
 	stopped          bool // StopSending has left a deadline behind
@@ -45,8 +46,8 @@ func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
 func Tunnel(a Attempt) *http1.Wire { return &a.(*http1Conn).Wire }
 
 func (c *http1Conn) Send(r *http1.Request) http1.Sink {
-	c.private = LogsIn(r)
 	c.In.SetFrugal(r.Frugal)
+	c.sentCredentials = c.sentCredentials || LogsIn(r)
 	c.Out.RequestLine(r.Method, r.Target)
 	if len(r.Host) > 0 {
 		c.Out.Line("Host: ", r.Host)
@@ -142,14 +143,23 @@ func (c *http1Conn) StopSending() {
 }
 
 func (c *http1Conn) Release(clean bool) {
+	if clean && !c.private && !c.sentCredentials && c.finish() && c.usable() {
+		c.backend.idle.put(c)
+	} else {
+		c.discard()
+	}
+}
+
+// finish follows a clean attempt, and reports whether another could follow.
+func (c *http1Conn) finish() bool {
 	if c.stopped {
 		c.stopped = false
 		_ = c.Stream.Conn.SetWriteDeadline(time.Time{})
 	}
-	if clean && c.sendErr == nil && !c.Body.EndsByClose() && !c.private && c.usable() {
-		c.backend.idle.put(c)
-		return
-	}
+	return c.sendErr == nil && !c.Body.EndsByClose()
+}
+
+func (c *http1Conn) discard() {
 	c.Out.Discard()
 	c.Abort()
 }
