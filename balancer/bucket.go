@@ -27,7 +27,9 @@ type buckets struct {
 	mu   sync.Mutex
 	run  run
 	heat heat
-	open *allowances // of the open window; nil without MaxImbalance
+	open *allowances // of the newest window that has had an attempt
+
+	windows uint64 // guarded by Pool.mu
 
 	answered atomic.Int64 // the sum of the members' own
 }
@@ -48,53 +50,56 @@ type bucket struct {
 // No decision depends on it. It is guarded by buckets.mu.
 type allowances struct {
 	buckets *buckets
+	serial  uint64
 	burst   uint64
-	members []*Member // nil once the window has ended
-	drained []float64 // set when it ends
-	apart   []uint64  // the attempts that came on top of the limit
-	moves   moves     // nil once it is evaluated
+	members []*Member
+	drained []float64
+	apart   []uint64 // the attempts that came on top of the limit
+	moves   moves    // nil once it is evaluated
 }
 
-// openWindow starts the allowances of a state's window, or returns nil if the state
-// has no limit.
-func (b *buckets) openWindow(s *state) *allowances {
-	var next *allowances
-	k := len(s.members)
-	if s.settings.MaxImbalance != 0 {
-		next = &allowances{
-			buckets: b, burst: uint64(s.settings.ImbalanceBurst), members: s.members,
-			drained: make([]float64, k), apart: make([]uint64, k), moves: newMoves(k),
-		}
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.run.settle()
-	b.run.state = nil
-	last := b.open
-	if last != nil {
-		last.readDrained()
-		last.members = nil
-	}
-	if b.open = next; next == nil {
+// newAllowances returns those of a state's new window, or nil if the state has no
+// limit. It needs Pool.mu.
+func (b *buckets) newAllowances(s *state) *allowances {
+	if s.settings.MaxImbalance == 0 {
 		return nil
 	}
-	for _, m := range s.members {
+	k := len(s.members)
+	b.windows++
+	return &allowances{
+		buckets: b, serial: b.windows, burst: uint64(s.settings.ImbalanceBurst), members: s.members,
+		drained: make([]float64, k), apart: make([]uint64, k), moves: newMoves(k),
+	}
+}
+
+// enter ends the run for an attempt of a window. The first attempt of a newer window
+// opens that, so that a window's attempts make one interval.
+func (b *buckets) enter(next *allowances) {
+	b.run.settle()
+	last := b.open
+	if last != nil && last.serial >= next.serial {
+		return
+	}
+	if last != nil {
+		last.readDrained()
+	}
+	b.open = next
+	for _, m := range next.members {
 		m.drained = 0
-		if last == nil || next.burst < last.burst {
+		if last != nil && next.burst < last.burst {
 			m.level = min(m.level, float64(next.burst-1))
 		}
 	}
-	if len(b.heat.counts) != heatSize(k) {
-		b.heat = heat{counts: make([]uint16, heatSize(k))}
+	if size := heatSize(len(next.members)); len(b.heat.counts) != size {
+		b.heat = heat{counts: make([]uint16, size)}
 	}
-	return next
 }
 
 // fill counts an attempt of the current run on member i.
 //
 // The window's limit does not cover an attempt that is cornered, which finds every
-// usable member full. Nor does it cover one whose window has ended, since the
-// levels have been drained by others in between.
+// usable member full. Nor does it cover one that comes after an attempt of a newer
+// window, which has drained the levels in between.
 func (b *buckets) fill(i int) {
 	r := &b.run
 	a := r.state.allowances
@@ -128,7 +133,7 @@ func (a *allowances) limits() []uint64 {
 	limits := make([]uint64, len(a.drained))
 	a.buckets.mu.Lock()
 	defer a.buckets.mu.Unlock()
-	if a.members != nil {
+	if a == a.buckets.open {
 		a.readDrained()
 		a.buckets.run.addUnsettled(a)
 	}

@@ -17,7 +17,7 @@ func (k *Pick) acquireEvenly(t tier) (i int, cause Cause) {
 	b.mu.Lock()
 	known := usual && r.state == s && r.health == health
 	if !known || s.loadFactor != 0 || b.jamsChanged() {
-		r.settle()
+		b.enter(s.allowances)
 		if !known && !k.survey(t, usual, health) {
 			b.mu.Unlock()
 			return -1, NotDiverted
@@ -113,7 +113,7 @@ func (b *buckets) foresee(s *state, key []byte, point uint64, home int, eligible
 	item, part := s.sketcher.Sum(key), 1.0
 
 	b.mu.Lock()
-	b.run.settle()
+	b.enter(s.allowances)
 	b.run.health = 0
 	r.findJams(0)
 	r.begin()

@@ -205,7 +205,7 @@ func (s *state) open(start int64, b *buckets) {
 	for i, m := range s.members {
 		s.wasOut[i].Store(m.status.Load() != nil)
 	}
-	s.allowances = b.openWindow(s)
+	s.allowances = b.newAllowances(s)
 	s.recorder = stats.NewRecorder(stats.RecorderOptions{
 		Sketcher: s.sketcher, Premise: c.premise(s.seeds.candidates()), Backends: s.layout.shares(c.Placement),
 		Seeds: names, KeepKeys: c.Candidates > 1, ShowKeys: c.ShowKeys, MaxImbalance: c.MaxImbalance,

@@ -216,8 +216,8 @@ func servedLoadHasItsLimit(t *testing.T, b tab) {
 	where := fmt.Sprintf("%s (%d)", spread.To[0].Backend, spread.To[0].Requests)
 	b.do(chromedp.Navigate("http://" + r.host))
 	b.await("section:not([hidden]) #spread td", fmt.Sprintf("%s|%s|%d|%s", markup, spread.Home, spread.Moved, where))
-	b.wantNumbers("#backends td:nth-child(5), [data-level=guarantee] .strong", 39, 39, 39, 39)
-	b.await("#guarantee:not([hidden])", "to 39.")
+	b.wantNumbers("#backends td:nth-child(5), [data-level=guarantee] .strong", 63, 63, 63, 63)
+	b.await("#guarantee:not([hidden])", "to 63.")
 	b.do(chromedp.SendKeys(chromedp.CSS("#key"), markup+kb.Enter))
 	b.await("#explanation", "Spread to"+where)
 }

@@ -116,7 +116,7 @@ func TestMetricsSetServedLoadBesideItsLimit(t *testing.T) {
 	w := r.web().Report().Current
 	r.wantSamples(map[string]float64{
 		`window_backend_served_requests{backend="b1",pool="web",window="current"}`:       float64(w.Backends[1].Served),
-		`window_backend_served_limit_requests{backend="b1",pool="web",window="current"}`: 31 + 8,
+		`window_backend_served_limit_requests{backend="b1",pool="web",window="current"}`: 31 + 32,
 		`diverted_requests_total{cause="imbalance",pool="web"}`:                          float64(w.Spread[0].Moved),
 	})
 }
