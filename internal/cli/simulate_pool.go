@@ -73,11 +73,3 @@ func comparisonNotes(before, after proxy.Pool) (notes []string) {
 	}
 	return notes
 }
-
-// broadcastMethods returns the methods that a pool keeps outside its counts of load.
-func broadcastMethods(pool proxy.Pool) []string {
-	if pool.Balancer.MaxImbalance == 0 && pool.Balancer.MaxLoadFactor == 0 {
-		return nil
-	}
-	return purgeMethods
-}

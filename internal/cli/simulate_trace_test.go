@@ -44,6 +44,7 @@ func writeOwnLog(t *testing.T, path string, format proxy.LogFormat) {
 func TestOnlyThePoolsLinesOfOurOwnLogAreCounted(t *testing.T) {
 	inSimulationFolder(t)
 	saveFile(t, "spread.yaml", "pools: {web: {backends: [a:1, b:1], key: uri, max_imbalance: 1.05}}")
+	saveFile(t, "off.yaml", "pools: {web: {backends: [a:1, b:1], key: uri, max_imbalance: 1.05, broadcast: off}}")
 	saveFile(t, "renamed.yaml", "pools: {cache: {backends: [a:1, b:1], key: uri}}")
 	for _, format := range []proxy.LogFormat{proxy.LogJSON, proxy.LogCombined} {
 		log := fmt.Sprint(format, ".log")
@@ -51,13 +52,16 @@ func TestOnlyThePoolsLinesOfOurOwnLogAreCounted(t *testing.T) {
 		for args, want := range map[string]uint64{
 			"-c two.yaml --pool web":              13, // which does not broadcast
 			"-c path.yaml":                        13,
+			"-c off.yaml":                         13,
 			"-c spread.yaml":                      12,
 			"--pool images":                       30,
 			"-c renamed.yaml --trace-pool images": 30,
 			"":                                    45,
 		} {
 			r := invokeSimulate(t, "--family pairwise --trace "+log+" "+args)
-			if mixed := strings.Contains(strings.Join(r.Notes, " "), "choose a pool"); r.Requests != want || mixed != (args == "") {
+			notes := strings.Join(r.Notes, " ")
+			mixed, stale := strings.Contains(notes, "choose a pool"), strings.Contains(notes, "stale copies")
+			if r.Requests != want || mixed != (args == "") || stale != (args == "-c off.yaml") {
 				t.Errorf("%s, %q: got %d requests and the notes %q, want %d", format, args, r.Requests, r.Notes, want)
 			}
 		}
@@ -71,8 +75,8 @@ func TestOnlyThePoolsLinesOfOurOwnLogAreCounted(t *testing.T) {
 
 func TestSimulateTakesThePoolAsItWillRun(t *testing.T) {
 	inSimulationFolder(t)
-	saveFile(t, "burst.yaml", "pools: {web: {backends: [a:1, b:1], max_imbalance: 1.1, stats: {window: 10s}}}")
-	r := invokeSimulate(t, "-c burst.yaml --imbalance-burst 8 --family pairwise -n 3000 --rate 100 --replicas 3 --cache-keys 50 --latency 1s")
+	saveFile(t, "burst.yaml", "pools: {web: {backends: [a:1, b:1], max_imbalance: 1.1, imbalance_burst: 8, stats: {window: 10s}}}")
+	r := invokeSimulate(t, "-c burst.yaml --family pairwise -n 3000 --rate 100 --replicas 3 --cache-keys 50 --latency 1s")
 	replay, busiest := r.Replay, r.Timing.BusiestWindow
 	if replay.ImbalanceBurst != 8 || replay.Replicas != 3 || replay.CacheKeys != 50 || replay.Clients < 100 || r.Timing.Whole.Seconds != 30 || busiest.Seconds != 10 {
 		t.Errorf("got %+v and %+v", replay, r.Timing)

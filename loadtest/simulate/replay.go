@@ -26,8 +26,9 @@ const (
 	defaultLoadFactor = 1.25
 	defaultCandidates = 256
 
-	// maxMembers bounds replicas × backends, and so the memory of a pass.
-	maxMembers = 16_384
+	// These bound replicas × backends and replicas × pins, and so the memory of a pass.
+	maxMembers   = 16_384
+	maxPinCopies = 2_000_000
 
 	// Each policy is replayed under as many seeds as fit into replayBudget
 	// requests, from 1 to maxReplaySeeds.

@@ -100,6 +100,8 @@ func (o Options) mappings() ([]*balancer.Mapping, error) {
 		return nil, fmt.Errorf("the number of replicas must be from 1 to %d, not %d", MaxReplicas, o.Replicas)
 	case o.Replicas*len(o.Pools[o.replayed()].Options.Backends) > maxMembers:
 		return nil, fmt.Errorf("replicas × backends must be at most %s: simulate fewer replicas", commas(maxMembers))
+	case o.Replicas > 1 && o.Replicas*len(o.Pools[o.replayed()].Options.Pins) > maxPinCopies:
+		return nil, fmt.Errorf("replicas × pins must be at most %s: simulate fewer replicas", commas(maxPinCopies))
 	case o.CacheKeys < 0 || o.CacheKeys > MaxCacheKeys:
 		return nil, fmt.Errorf("a cache must hold from 1 to %s keys, not %d", commas(MaxCacheKeys), o.CacheKeys)
 	case o.Rate != 0 && !(o.Rate >= MinRate && o.Rate <= MaxRate):
