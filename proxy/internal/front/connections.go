@@ -84,6 +84,9 @@ type connections struct {
 	census  *census       // nil unless something has been short of late
 	limit   int
 	closing bool // the listeners are closed, so the limit no longer matters
+
+	leaving      *connection // shed with many backend connections, and yet to end
+	leavingSince time.Time
 }
 
 func (cs *connections) init(start func(*connection)) {
@@ -148,6 +151,9 @@ func (cs *connections) remove(c *connection) {
 	cs.change(func() {
 		delete(cs.open, c)
 		c.gone = true // for a census that still lists it
+		if cs.leaving == c {
+			cs.leaving = nil
+		}
 	})
 }
 
@@ -158,9 +164,18 @@ func (cs *connections) setAddr(c *connection, addr netip.Addr) {
 	c.addr = addr
 }
 
+// freeing reports whether a shed connection is about to free many backend connections.
+// It needs cs.mu.
+func (cs *connections) freeing() bool {
+	return cs.leaving != nil && time.Since(cs.leavingSince) < roomWait
+}
+
 // shed closes c at once, and stops its requests. It needs cs.mu.
 func (cs *connections) shed(c *connection) {
 	c.gone = true
+	if c.backends.Load() >= largeHolding {
+		cs.leaving, cs.leavingSince = c, time.Now()
+	}
 	_ = c.conn.Close()
 	if c.queued {
 		cs.queue = slices.DeleteFunc(cs.queue, func(other *connection) bool { return other == c })

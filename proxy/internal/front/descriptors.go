@@ -29,6 +29,11 @@ const (
 	// something else in the process holds more than the reserve.
 	exhaustionLife = 10 * time.Second
 
+	// roomWait is how long a request waits for a descriptor, and how long the backend
+	// connections of a shed client are given to close before another is shed.
+	roomWait     = time.Second
+	maxRoomPause = 20 * time.Millisecond // between its tries
+
 	// spareInterval spaces the closings of idle backend connections.
 	spareInterval = 10 * time.Millisecond
 )
@@ -87,6 +92,9 @@ func (s *Server) findRoom(c *connection, descriptors int) room {
 	}
 	s.conns.mu.Lock()
 	defer s.conns.mu.Unlock()
+	if c.gone {
+		return refused
+	}
 	census := s.conns.current()
 	own := census.holderOf(c)
 	answer := s.makeRoom(census, own)
@@ -108,6 +116,8 @@ func (s *Server) makeRoom(census *census, own *holder) room {
 		switch top := census.above(own); {
 		case !over && (top != nil || census.total < int(s.descriptors.mark.Load())):
 			return granted
+		case top != nil && s.conns.freeing():
+			return full
 		case top != nil:
 			if !s.shedFrom(census, top, queued, census.dearest(top)) {
 				return full
@@ -144,7 +154,6 @@ func (s *Server) shedFrom(census *census, h *holder, from, to activity) bool {
 	return true
 }
 
-// countShed needs s.conns.mu, unless c has yet to be added.
 func (s *Server) countShed(c *connection) {
 	s.shed.Add(1)
 	if _, ok := s.shedLines.Admit(1); ok {
@@ -165,13 +174,19 @@ func (c *connection) Charge(attempts, descriptors int) {
 // BeginDial implements forward.Descriptors.
 func (c *connection) BeginDial(descriptors int) error {
 	s := c.server
-	s.descriptors.dialing.Add(int64(descriptors))
-	if s.findRoom(c, descriptors) <= margin {
-		return nil
+	for pause, waited := time.Millisecond, time.Duration(0); ; pause, waited = min(2*pause, maxRoomPause), waited+pause {
+		s.descriptors.dialing.Add(int64(descriptors))
+		answer := s.findRoom(c, descriptors)
+		if answer <= margin {
+			return nil
+		}
+		c.EndDial(descriptors)
+		if answer == refused || waited >= roomWait {
+			s.dialsDenied.Add(1)
+			return errShort
+		}
+		time.Sleep(pause)
 	}
-	c.EndDial(descriptors)
-	s.dialsDenied.Add(1)
-	return errShort
 }
 
 // EndDial implements forward.Descriptors.
