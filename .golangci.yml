@@ -52,12 +52,12 @@ linters:
           list-mode: lax
           files: ["**/proxy/internal/front/**", "!$test"]
           deny: *module
-          allow: [kwise/proxy/internal/forward, kwise/proxy/internal/route, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm]
+          allow: [kwise/proxy/internal/forward, kwise/proxy/internal/route, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/proxy/internal/memory]
         forward:
           list-mode: lax
           files: ["**/proxy/internal/forward/**", "!$test"]
           deny: *module
-          allow: [kwise/balancer, kwise/proxy/internal/broadcast, kwise/proxy/internal/cachestatus, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats]
+          allow: [kwise/balancer, kwise/proxy/internal/broadcast, kwise/proxy/internal/cachestatus, kwise/proxy/internal/upstream, kwise/proxy/internal/route, kwise/proxy/internal/accesslog, kwise/proxy/internal/fault, kwise/proxy/internal/http2, kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/stats, kwise/proxy/internal/memory]
         broadcast:
           list-mode: lax
           files: ["**/proxy/internal/broadcast/**", "!$test"]
@@ -100,24 +100,28 @@ linters:
           list-mode: lax
           files: ["**/proxy/internal/http2/**", "!$test"]
           deny: *module
-          allow: [kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm]
+          allow: [kwise/proxy/internal/http1, kwise/proxy/internal/sock, kwise/proxy/internal/alarm, kwise/proxy/internal/memory]
         http1:
           list-mode: lax
           files: ["**/proxy/internal/http1/**", "!$test"]
           deny: *module
-          allow: [kwise/proxy/internal/sock]
+          allow: [kwise/proxy/internal/sock, kwise/proxy/internal/memory]
         sock:
           list-mode: lax
           files: ["**/proxy/internal/sock/**", "!$test"]
           deny: *module
           allow: [kwise/proxy/internal/alarm]
+        memory:
+          list-mode: lax
+          files: ["**/proxy/internal/memory/**", "!$test"]
+          deny: *module
         alarm:
           list-mode: lax
           files: ["**/proxy/internal/alarm/**", "!$test"]
           deny: *module
         new-room:
           list-mode: lax
-          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,broadcast,upstream,route,cachestatus,discovery,certs,accesslog,fault,http2,http1,sock,alarm}/**"]
+          files: ["**/proxy/internal/**", "!$test", "!**/proxy/internal/{front,forward,broadcast,upstream,route,cachestatus,discovery,certs,accesslog,fault,http2,http1,memory,sock,alarm}/**"]
           deny: *module
         balancer:
           list-mode: lax

@@ -69,11 +69,20 @@ groups:
           summary: Backend {{ $labels.backend }} of pool {{ $labels.pool }} is far slower than the others, as seen from {{ $labels.instance }}.
           description: It still gets its keys. Check its machine, or take it out with "kwise drain".
 
+      # Every pool shows this finding.
+      - alert: KwiseMemoryShort
+        expr: max without (pool, kind, severity, backend) (kwise_finding{kind="memory_short"})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Clients of {{ $labels.instance }} hold most of limits.memory.
+          description: Transfers are slowed, and stalled ones ended. The log names clients under memory_limit. If they are ordinary, raise the limit or add a replica.
+
       # Every kind of finding that has no rule of its own.
       - alert: KwiseFinding
         expr: >-
           max without (severity, backend) (max_over_time(
-          kwise_finding{kind!~"pool_down|errors|backend_(down|failing|slow)|breach|reload_failed|discovery_failing"}[2m]))
+          kwise_finding{kind!~"pool_down|errors|backend_(down|failing|slow)|breach|memory_short|reload_failed|discovery_failing"}[2m]))
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -210,3 +210,20 @@ tests:
             exp_annotations:
               summary: The certificate long on a cannot be reread, obtained or renewed.
               description: The previous one, if there is one, is still in use. "kwise stats" gives the cause.
+
+  - name: short memory fires once for a replica, and not for a spike
+    interval: 1m
+    input_series:
+      - {series: 'kwise_finding{instance="a",pool="web",kind="memory_short",severity="warning"}', values: 1x20}
+      - {series: 'kwise_finding{instance="a",pool="api",kind="memory_short",severity="warning"}', values: 1x20}
+      - {series: 'kwise_finding{instance="b",pool="web",kind="memory_short",severity="warning"}', values: _x18 1x2}
+    alert_rule_test:
+      - alertname: KwiseMemoryShort
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: Clients of a hold most of limits.memory.
+              description: Transfers are slowed, and stalled ones ended. The log names clients under memory_limit. If they are ordinary, raise the limit or add a replica.
+      - alertname: KwiseFinding
+        eval_time: 20m
