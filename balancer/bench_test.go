@@ -19,6 +19,7 @@ import (
 func route(p *Pool, pick *Pick, key []byte, now time.Time) {
 	p.Pick(pick, key, now)
 	pick.Next()
+	pick.Answered()
 	pick.Ended(stats.Outcome{Status: 200, Bytes: 100, Latency: time.Millisecond, Busy: time.Millisecond}, now)
 	pick.Done()
 }

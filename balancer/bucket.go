@@ -31,7 +31,10 @@ type buckets struct {
 
 	windows uint64 // guarded by Pool.mu
 
-	answered atomic.Int64 // the sum of the members' own
+	// answered sums the members' own, but only while some member has enough requests
+	// awaiting it for a jam.
+	summing  atomic.Bool
+	answered atomic.Int64
 }
 
 // bucket is a member's part of buckets. The run in progress has newer values of
@@ -54,6 +57,7 @@ type allowances struct {
 	burst   uint64
 	members []*Member
 	drained []float64
+	sent    []uint64 // counted here, under the lock, in place of the window's served
 	apart   []uint64 // the attempts that came on top of the limit
 	moves   moves    // nil once it is evaluated
 }
@@ -68,7 +72,7 @@ func (b *buckets) newAllowances(s *state) *allowances {
 	b.windows++
 	return &allowances{
 		buckets: b, serial: b.windows, burst: uint64(s.settings.ImbalanceBurst), members: s.members,
-		drained: make([]float64, k), apart: make([]uint64, k), moves: newMoves(k),
+		drained: make([]float64, k), sent: make([]uint64, k), apart: make([]uint64, k), moves: newMoves(k),
 	}
 }
 
@@ -107,6 +111,7 @@ func (b *buckets) fill(i int) {
 	if !cornered {
 		r.raise(i)
 	}
+	a.sent[i]++
 	if cornered || a != b.open {
 		a.apart[i]++
 	}
@@ -116,6 +121,7 @@ func (b *buckets) fill(i int) {
 // exempt counts an attempt on member i of s that may not be moved.
 func (b *buckets) exempt(s *state, i int) {
 	b.mu.Lock()
+	s.allowances.sent[i]++
 	s.allowances.apart[i]++
 	b.ask(s, i)
 	b.mu.Unlock()
@@ -127,10 +133,9 @@ func (a *allowances) readDrained() {
 	}
 }
 
-// limits returns the most that each member may have served in the window so far.
-// No limit ever falls.
-func (a *allowances) limits() []uint64 {
-	limits := make([]uint64, len(a.drained))
+// read adds to served the attempts that each member has been sent in the window so
+// far, and sets limits to the most that it may have been. No limit ever falls.
+func (a *allowances) read(served, limits []uint64) {
 	a.buckets.mu.Lock()
 	defer a.buckets.mu.Unlock()
 	if a == a.buckets.open {
@@ -138,9 +143,9 @@ func (a *allowances) limits() []uint64 {
 		a.buckets.run.addUnsettled(a)
 	}
 	for i := range limits {
+		served[i] += a.sent[i]
 		limits[i] = uint64(math.Ceil(max(a.drained[i]-rounding, 0))) + a.burst + a.apart[i]
 	}
-	return limits
 }
 
 // close frees what a window of the history does not need.

@@ -56,12 +56,16 @@ func (h *heat) add(item uint64, backends int) uint16 {
 	return count
 }
 
-// allowance returns the part of a backend's bucket that a key with this count
-// may use: all of it for a new key, and half for one that makes a tenth of a
-// backend's load. The hottest keys thus give way first and stay where they fit,
-// and the many light ones, each of which would cost a cache miss, stay at home.
-func (h *heat) allowance(count uint16, backends int) float64 {
-	k := float64(backends)
-	warm := 6*k + float64(h.seen)/10 // a count, times k
-	return warm / (warm + float64(count)*k)
+// allowance is the part warm/(warm + heat) of a backend's bucket that a key may use.
+// It is kept as a fraction, since most requests can be placed without a division.
+type allowance struct{ warm, heat float64 }
+
+// wholeBucket is the allowance of a request without a key.
+var wholeBucket = allowance{warm: 1}
+
+// allowance gives a key with this count all of a bucket if it is new, and half if it
+// makes a tenth of a backend's load. The hottest keys thus give way first and stay where
+// they fit, and the many light ones, each of which would cost a cache miss, stay at home.
+func (h *heat) allowance(count uint16, backends int) allowance {
+	return allowance{warm: float64(60*backends + h.seen), heat: float64(10 * backends * int(count))}
 }

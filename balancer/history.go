@@ -57,20 +57,19 @@ func (r *record) refresh() {
 		}
 		return &w.Backends[i]
 	}
-	for i := range w.Backends {
-		if served := uint64(r.served.load(i)); served != w.Backends[i].Served {
-			edit(i).Served = served
-		}
-		if r.wasOut[i].Load() && !w.Backends[i].WasOut {
-			edit(i).WasOut = true
-		}
+	// The allowances are read last, so that they have every request that Unsent took back.
+	served, limits := make([]uint64, len(w.Backends)), make([]uint64, len(w.Backends))
+	for i := range served {
+		served[i] = uint64(r.served.load(i))
 	}
-	// The limits are read last, so that they cover every request read above.
 	if r.allowances != nil {
-		for i, limit := range r.allowances.limits() {
-			if limit != w.Backends[i].ServedLimit {
-				edit(i).ServedLimit = limit
-			}
+		r.allowances.read(served, limits)
+	}
+	for i := range w.Backends {
+		b := &w.Backends[i]
+		if wasOut := r.wasOut[i].Load(); served[i] != b.Served || limits[i] != b.ServedLimit || wasOut != b.WasOut {
+			b = edit(i)
+			b.Served, b.ServedLimit, b.WasOut = served[i], limits[i], wasOut
 		}
 	}
 	if diverted := byCause(r.diverted); !maps.Equal(diverted, w.Diverted) {

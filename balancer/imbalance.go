@@ -22,7 +22,7 @@ func (k *Pick) acquireEvenly(t tier) (i int, cause Cause) {
 			b.mu.Unlock()
 			return -1, NotDiverted
 		}
-		r.findJams(b.answered.Load())
+		b.lookForJams()
 		if s.loadFactor != 0 {
 			k.findCapped(r)
 		}
@@ -94,11 +94,11 @@ func (r *run) whyNot(i int) Cause {
 
 // allowance counts the request towards its key's heat, and returns the part of a
 // bucket that it may use.
-func (k *Pick) allowance() float64 {
+func (k *Pick) allowance() allowance {
 	h, backends := &k.pool.buckets.heat, len(k.state.members)
 	switch {
 	case !k.keyed:
-		return 1
+		return wholeBucket
 	case k.attempts > 0:
 		return h.allowance(h.count(k.item), backends)
 	}
@@ -110,7 +110,7 @@ func (k *Pick) allowance() float64 {
 func (b *buckets) foresee(s *state, key []byte, point uint64, home int, eligible func(i int) bool) (int, Cause) {
 	var r run
 	r.survey(s, eligible)
-	item, part := s.sketcher.Sum(key), 1.0
+	item, part := s.sketcher.Sum(key), wholeBucket
 
 	b.mu.Lock()
 	b.enter(s.allowances)

@@ -67,6 +67,19 @@ func (r *run) findJams(answered int64) {
 	}
 }
 
+// lookForJams is findJams for the current run. An answer is counted for its member
+// before summing is read, so it is either seen here or summed afterwards.
+func (b *buckets) lookForJams() {
+	j := &b.run.jams
+	if j.highest >= 0 && !b.summing.Load() {
+		b.summing.Store(true)
+	}
+	b.run.findJams(b.answered.Load())
+	if j.highest < 0 && b.summing.Load() {
+		b.summing.Store(false)
+	}
+}
+
 // jamsChanged reports whether findJams might now mark other members.
 func (b *buckets) jamsChanged() bool {
 	r, j := &b.run, &b.run.jams
@@ -75,7 +88,7 @@ func (b *buckets) jamsChanged() bool {
 			return true
 		}
 	}
-	return j.highest >= 0 && float64(j.asked-(b.answered.Load()-j.answered)) <= j.highest
+	return j.highest >= 0 && (!b.summing.Load() || float64(j.asked-(b.answered.Load()-j.answered)) <= j.highest)
 }
 
 // ask counts a request that awaits the response of member i of s. It needs b.mu.
@@ -127,6 +140,8 @@ func (k *Pick) stopAwaiting() {
 	if k.awaiting {
 		k.awaiting = false
 		k.member.answered.Add(1)
-		k.pool.buckets.answered.Add(1)
+		if b := &k.pool.buckets; b.summing.Load() {
+			b.answered.Add(1)
+		}
 	}
 }

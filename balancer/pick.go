@@ -282,7 +282,9 @@ func (k *Pick) hold(i int) *Member {
 	} else {
 		stripe.taken.Add(1)
 	}
-	k.state.served.add(k.stripe, i, 1)
+	if k.state.allowances == nil {
+		k.state.served.add(k.stripe, i, 1)
+	}
 	k.member, k.held, k.counted, k.awaiting = m, int32(i), true, k.state.allowances != nil
 	if n := int(k.attempts); n < len(k.tried) {
 		k.tried[n] = uint16(i)

@@ -114,15 +114,19 @@ func (r *run) raise(i int) { r.marks[i] = max(r.marks[i], r.rates[i]*r.attempts)
 //
 // Only the last of these may use the last unit of the burst. That keeps the unit
 // for when the members that had room have just left.
-func (r *run) choose(point uint64, home int, part float64) int {
+func (r *run) choose(point uint64, home int, a allowance) int {
 	room := float64(r.state.allowances.burst - 1)
-	for _, ceiling := range [2]float64{part * room, room} {
-		if r.under(home, ceiling) {
-			return home
-		}
-		if i := r.first(point, ceiling); i >= 0 {
-			return i
-		}
+	if level := r.marks[home] - r.rates[home]*r.attempts; level*(a.warm+a.heat) < room*a.warm {
+		return home
+	}
+	if i := r.first(point, room*a.warm/(a.warm+a.heat)); i >= 0 {
+		return i
+	}
+	if r.under(home, room) {
+		return home
+	}
+	if i := r.first(point, room); i >= 0 {
+		return i
 	}
 	return r.lowest()
 }

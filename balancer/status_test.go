@@ -449,13 +449,13 @@ func TestStatus_MaxImbalanceMendsHotKeysAndIsNotAdvisedAgain(t *testing.T) {
 	s := newSite(t, o)
 	s.key = func(i int) string { return strconv.Itoa(i % 2 * i) }
 	s.second()
-	s.wantSummary(KindUneven, []string{"Set max_imbalance"})
+	s.wantSummary(KindUneven, []string{"Set max_imbalance", "PURGE"})
 	o.MaxImbalance = 1.05
 	reload(t, s.Pool, o)
 	s.wantSummary(KindUneven, []string{"before max_imbalance changed"})
 	s.becomes("", 3)
 	s.stays("", 70)
-	for limit, want := range map[float64]string{3: "Lower max_imbalance", 1.05: "slack"} {
+	for limit, want := range map[float64]string{3: "Lower max_imbalance", 1.05: "lower imbalance_burst"} {
 		if got := (Setup{UnevenAbove: 1.25, MaxImbalance: limit}).forHotKeys(); !strings.Contains(got, want) {
 			t.Errorf("at %v, the advice is %q", limit, got)
 		}
