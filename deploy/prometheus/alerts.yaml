@@ -105,6 +105,13 @@ groups:
           summary: DNS lookups for pool {{ $labels.pool }} on {{ $labels.instance }} fail or come back empty.
           description: The last good set of backends is still in use.
 
+      - alert: KwisePurgeMissed
+        expr: increase(kwise_broadcast_misses_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A backend of pool {{ $labels.pool }} missed a purge from {{ $labels.instance }} while it was out.
+          description: If it kept its cache, it will serve the old copy when it returns. The log names the backend.
+
       # The notice is shorter for a short life, which is renewed with a third left.
       - alert: KwiseCertificateExpiring
         expr: >-

@@ -186,6 +186,21 @@ tests:
               summary: DNS lookups for pool web on a fail or come back empty.
               description: The last good set of backends is still in use.
 
+  - name: a missed purge fires, and clears by itself
+    interval: 1m
+    input_series:
+      - {series: 'kwise_broadcast_misses_total{instance="a",pool="web"}', values: 0x4 1x20}
+    alert_rule_test:
+      - {alertname: KwisePurgeMissed, eval_time: 4m}
+      - alertname: KwisePurgeMissed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: web}
+            exp_annotations:
+              summary: A backend of pool web missed a purge from a while it was out.
+              description: If it kept its cache, it will serve the old copy when it returns. The log names the backend.
+      - {alertname: KwisePurgeMissed, eval_time: 24m}
+
   - name: a certificate fires near its end, but not a short one that is about to be renewed
     interval: 1m
     input_series:
