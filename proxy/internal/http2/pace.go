@@ -51,6 +51,10 @@ func (c *Conn) mustPause(b []byte) bool {
 // decided whether that is refused.
 func (c *Conn) holdsNewStream() bool {
 	crowded, passing := c.crowded()
+	if crowded && c.socket.Conn.HungUp() { // nobody awaits the requests that have yet to be read
+		c.refusing = true
+		return false
+	}
 	if crowded && c.crowdedSince.IsZero() {
 		c.crowdedSince = time.Now()
 	}
@@ -71,7 +75,7 @@ func (c *Conn) crowded() (crowded, passing bool) {
 		return false, false
 	}
 	budget := c.options.Account.Budget
-	switch pressure := budget.Pressure(); {
+	switch pressure := budget.RecentPressure(); {
 	case c.owners >= 2*maxStreams: // a stream that was reset is replaced before its handler can have ended
 		return true, false
 	case pressure == memory.Over || pressure == memory.Tight && c.owners >= earned:

@@ -28,10 +28,11 @@ var eighths = [...]int64{Busy: 4, Tight: 6, Over: 8}
 // Budget is the bytes that clients hold, and their limit. Its methods are safe for
 // concurrent use.
 type Budget struct {
-	limit atomic.Int64
-	round atomic.Int64  // of Reclaim; it is the clock by which a Holder stalls
-	wake  chan struct{} // tells Reclaim that the pressure has risen
-	ended atomic.Uint64
+	limit   atomic.Int64
+	round   atomic.Int64  // of Reclaim; it is the clock by which a Holder stalls
+	wake    chan struct{} // tells Reclaim that the pressure has risen
+	ended   atomic.Uint64
+	endedAt atomic.Pointer[time.Time] // the latest sweep that ended something
 
 	mu        sync.Mutex
 	settled   int64 // follows used: down at once, and up by an eighth of the limit a second
@@ -65,6 +66,16 @@ func (b *Budget) Read() Usage {
 
 // Pressure returns how full the budget is.
 func (b *Budget) Pressure() Pressure { return b.pressureAt(b.used.Load()) }
+
+// RecentPressure is Pressure, but stays Tight for a while after requests were ended. The
+// room that this has made is not for the next of their kind.
+func (b *Budget) RecentPressure() Pressure {
+	p := b.Pressure()
+	if at := b.endedAt.Load(); p == Busy && at != nil && time.Since(*at) < aftermath {
+		return Tight
+	}
+	return p
+}
 
 // Surging reports whether use is growing by over an eighth of the limit a second. A new
 // request holds little until its response arrives, so Pressure is then behind the facts.

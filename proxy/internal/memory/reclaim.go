@@ -14,6 +14,9 @@ const (
 	// restTime is the least time between two looks.
 	restTime = 5 * time.Millisecond
 
+	// aftermath is how long RecentPressure remembers the end of a request.
+	aftermath = 2 * time.Second
+
 	// stalledRounds without progress make a Holder stalled.
 	stalledRounds = int64(time.Second / roundTime)
 )
@@ -85,6 +88,7 @@ func (b *Budget) sweep(clients []Client) {
 			if c.total <= goal/holding {
 				continue
 			}
+			b.endedAt.Store(new(time.Now()))
 			c.Shed(func(h *Holder) bool {
 				if staying <= goal || !chosen(h) {
 					return false

@@ -102,6 +102,22 @@ func TestReclaim_WakesForALowerLimit(t *testing.T) {
 	}
 }
 
+func TestBudget_StaysTightForAWhileAfterASweep(t *testing.T) {
+	b, h := NewBudget(), new(Holder)
+	b.SetLimit(800)
+	h.Bind(&Account{Budget: b})
+	h.AddOverhead(900)
+	b.sweep([]Client{&client{holders: []*Holder{h}}})
+	h.AddOverhead(-400)
+	swept := *b.endedAt.Load()
+	for shift, want := range map[time.Duration]Pressure{time.Hour: Tight, -aftermath: Busy} {
+		b.endedAt.Store(new(swept.Add(shift)))
+		if got := b.RecentPressure(); got != want {
+			t.Errorf("with the sweep moved by %v, got %d, want %d", shift, got, want)
+		}
+	}
+}
+
 func TestBudget_SurgesUntilTimeHasCaughtUp(t *testing.T) {
 	b := NewBudget()
 	b.SetLimit(8 << 20)

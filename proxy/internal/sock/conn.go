@@ -159,6 +159,9 @@ func (c *Conn) OnHangup(f func()) {
 	}
 }
 
+// HungUp reports whether the peer has closed or half-closed, perhaps behind unread bytes.
+func (c *Conn) HungUp() bool { return c.hungUp.Load() }
+
 func (c *Conn) hangUp() {
 	c.hungUp.Store(true)
 	if f := c.onHangup.Load(); f != nil {
