@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"errors"
 	"time"
 
 	"kwise/proxy/internal/fault"
@@ -62,8 +63,11 @@ func (c *Caller) Left() {
 // CutShort stops the exchange for a shutdown, and any that begins later.
 func (c *Caller) CutShort() { c.watch.cutShort(fault.ShutDown.Because(errShutDown)) }
 
-// Shed does the same to free memory, and reports whether an exchange was under way.
-func (c *Caller) Shed() bool { return c.watch.cutShort(fault.MemoryLimit.Because(errShed)) }
+// ErrShed is the cause of an exchange that Shed has stopped.
+var ErrShed = errors.New("its connection held the most when limits.memory ran short")
+
+// Shed is CutShort to free memory, and reports whether an exchange was under way.
+func (c *Caller) Shed() bool { return c.watch.cutShort(fault.MemoryLimit.Because(ErrShed)) }
 
 // Close releases the timer and any logins, after the last exchange.
 func (c *Caller) Close() {

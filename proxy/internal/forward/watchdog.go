@@ -22,7 +22,6 @@ var (
 	errClientLeft = errors.New("the client closed the connection")
 	errDeadline   = errors.New("the call's grpc-timeout has passed")
 	errShutDown   = errors.New("still in flight at the shutdown deadline")
-	errShed       = errors.New("its connection held the most when limits.memory ran short")
 )
 
 type aborter interface{ Abort() }

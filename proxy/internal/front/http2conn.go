@@ -107,12 +107,19 @@ func (r *http2Request) run(w *worker) {
 	outcome := r.x.Complete(&w.fields)
 	r.stream.AllowDelivery(outcome.Stall)
 	if outcome.Aborted {
-		code, passed := errors.AsType[http2.Reset](outcome.Cause)
-		if !passed || code == 0 {
-			code = http2.Internal
-		}
-		r.stream.Abort(code)
+		r.stream.Abort(resetFor(outcome.Cause))
 	}
+}
+
+// resetFor returns the code for a response that is cut short, which may be its backend's.
+func resetFor(cause error) http2.Reset {
+	if code, passed := errors.AsType[http2.Reset](cause); passed && code != 0 {
+		return code
+	}
+	if errors.Is(cause, forward.ErrShed) {
+		return http2.Calm
+	}
+	return http2.Internal
 }
 
 func (r *http2Request) close() {
