@@ -15,8 +15,9 @@ type Descriptors interface {
 // charge is what one attempt has put on its Descriptors.
 type charge struct{ attempts, descriptors int }
 
-// setCharge replaces the charge of the caller's attempt.
+// setCharge replaces the charge of the caller's attempt, and adds the connections of its logins.
 func (c *Caller) setCharge(to charge) {
+	to.descriptors += len(c.logins)
 	if to != c.charged {
 		c.descriptors.Charge(to.attempts-c.charged.attempts, to.descriptors-c.charged.descriptors)
 		c.charged = to

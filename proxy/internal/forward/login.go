@@ -109,6 +109,7 @@ func (c *Caller) keep(l *login) {
 		c.take(old).Close()
 	}
 	c.logins = append(c.logins, l)
+	c.setCharge(charge{})
 	c.descriptors.Charge(0, 1)
 }
 
