@@ -8,14 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log"
 	"net"
 	"net/http"
 	"strconv"
 	"sync"
 	"time"
-
-	"golang.org/x/net/http2"
 )
 
 // backendField names the backend that gave a response.
@@ -27,7 +24,7 @@ type backend struct {
 	pool                   *pool
 	name, network, address string
 	tls                    *tls.Config
-	h2                     *http2.Server
+	h2                     http.HTTP2Config
 	listener               net.Listener
 	forcedOut              periods // in which a drain moves its sessions
 
@@ -92,10 +89,7 @@ func (b *backend) serve(raw net.Conn) {
 	}
 	in := bufio.NewReader(conn)
 	if start, _ := in.Peek(3); string(start) == "PRI" {
-		b.h2.ServeConn(&h2Socket{Conn: conn, in: in, refuses: b.pool.refuses}, &http2.ServeConnOpts{
-			Handler:    http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { b.answer(&h2Responder{w: w, r: r}, r) }),
-			BaseConfig: &http.Server{ErrorLog: log.New(io.Discard, "", 0)},
-		})
+		b.serveHTTP2(conn, in)
 		return
 	}
 	for served := 0; ; served++ {

@@ -5,6 +5,7 @@ package main
 import (
 	"bytes"
 	"io"
+	"log"
 	"net"
 	"net/http"
 	"strconv"
@@ -12,7 +13,46 @@ import (
 	"golang.org/x/net/http2"
 )
 
-// h2Responder answers through the server of x/net.
+// bareHTTP2 is HTTP/2 on a connection that has its TLS already, if it has any.
+func bareHTTP2() *http.Protocols {
+	protocols := new(http.Protocols)
+	protocols.SetUnencryptedHTTP2(true)
+	return protocols
+}
+
+// serveHTTP2 returns when the connection has ended.
+func (b *backend) serveHTTP2(conn net.Conn, in io.Reader) {
+	l := &singleListener{addr: conn.LocalAddr(), conns: make(chan net.Conn, 1)}
+	l.conns <- &h2Socket{Conn: conn, in: in, refuses: b.pool.refuses}
+	server := http.Server{
+		Protocols: bareHTTP2(), HTTP2: &b.h2, ErrorLog: log.New(io.Discard, "", 0),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { b.answer(&h2Responder{w: w, r: r}, r) }),
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			if state == http.StateClosed {
+				close(l.conns)
+			}
+		},
+	}
+	_ = server.Serve(l)
+}
+
+// singleListener gives a server one connection.
+type singleListener struct {
+	addr  net.Addr
+	conns chan net.Conn
+}
+
+func (l *singleListener) Accept() (net.Conn, error) {
+	if conn, ok := <-l.conns; ok {
+		return conn, nil
+	}
+	return nil, net.ErrClosed
+}
+
+func (l *singleListener) Addr() net.Addr { return l.addr }
+func (l *singleListener) Close() error   { return nil }
+
+// h2Responder answers through the server of net/http.
 type h2Responder struct {
 	w     http.ResponseWriter
 	r     *http.Request

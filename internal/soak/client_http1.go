@@ -87,7 +87,8 @@ func (h *h1Conn) exchange(batch []*exchange) (open bool) {
 	for _, x := range batch {
 		if !open {
 			x.end, x.err = time.Now(), errors.New("the connection had ended")
-			if x.refused = before.err == nil; !x.refused {
+			x.refused = before.err == nil
+			if !x.refused {
 				x.touch("an earlier request of the pipeline")
 			}
 			continue
@@ -191,7 +192,7 @@ func (h *h1Conn) await(x *exchange, goAhead chan *exchange) (open bool, err erro
 		resp, err := http.ReadResponse(h.in, &http.Request{Method: x.method})
 		switch {
 		case err != nil && !broken(err) && h.in.Buffered() > 0:
-			return false, fmt.Errorf("%w head: %.200v", errWrong, err)
+			return false, fmt.Errorf("%w head: %.200s", errWrong, err.Error())
 		case err != nil:
 			return false, err
 		case resp.StatusCode == http.StatusContinue:

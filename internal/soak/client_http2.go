@@ -11,17 +11,16 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/net/http2"
 )
 
 // overHTTP2 starts HTTP/2 on a connection, with this window for each stream.
-func overHTTP2(conn net.Conn, window int) (*http2.ClientConn, error) {
-	transport := must(http2.ConfigureTransports(&http.Transport{
-		DisableCompression: true, ExpectContinueTimeout: time.Hour, HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: window},
-	}))
-	transport.AllowHTTP, transport.StrictMaxConcurrentStreams = true, true
-	return transport.NewClientConn(conn)
+func overHTTP2(conn net.Conn, window int) (*http.ClientConn, error) {
+	transport := &http.Transport{
+		Protocols: bareHTTP2(), HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: window},
+		DisableCompression: true, ExpectContinueTimeout: time.Hour,
+		DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil },
+	}
+	return transport.NewClientConn(context.Background(), "http", conn.RemoteAddr().String())
 }
 
 // http2 makes one connection, and several requests at a time on it until it ends.
@@ -42,7 +41,7 @@ func (c *client) http2() {
 	var streams sync.WaitGroup
 	for range streamsEach {
 		streams.Go(func() {
-			for left.Add(-1) >= 0 && c.turn() && cc.CanTakeNewRequest() && !cc.State().Closed {
+			for left.Add(-1) >= 0 && c.turn() && cc.Available() > 0 && cc.Err() == nil {
 				x := c.s.newExchange(c.label("h2"), true, false)
 				c.stream(cc, x)
 				if dropped.Load() {
@@ -57,7 +56,7 @@ func (c *client) http2() {
 	streams.Wait()
 }
 
-func (c *client) stream(cc *http2.ClientConn, x *exchange) {
+func (c *client) stream(cc *http.ClientConn, x *exchange) {
 	x.start = time.Now()
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()

@@ -66,7 +66,7 @@ func (a *audit) idleCPU() (percent float64) {
 		before := ticks()
 		time.Sleep(time.Second)
 		percent = float64(ticks() - before)
-		if percent <= 10 {
+		if percent <= 10 || a.s.race && percent <= 25 {
 			return percent
 		}
 	}

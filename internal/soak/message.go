@@ -119,7 +119,7 @@ func (m message) read(body io.Reader, upTo int, whole bool) (n int, err error) {
 		}
 	}
 	switch {
-	case err != io.EOF: //nolint:errorlint // a wrapped one is no clean end
+	case err != io.EOF: // a wrapped one is no clean end
 		return n, err
 	case n < m.size:
 		return n, errShort

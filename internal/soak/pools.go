@@ -13,13 +13,12 @@ import (
 	"math/big"
 	"math/rand/v2"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
-
-	"golang.org/x/net/http2"
 )
 
 // pool is one of kwise's. Only a rough one has faults that strike whole connections
@@ -76,10 +75,10 @@ func (s *soak) startBackend(p *pool, i int, secure *tls.Config) *backend {
 		s: s, pool: p, name: p.name + strconv.Itoa(i), network: "tcp", address: s.host.String() + ":0",
 		conns: map[net.Conn]bool{}, working: map[*exchange]bool{},
 	}
-	b.h2 = &http2.Server{
-		MaxConcurrentStreams:         []uint32{250, 4, 100}[i%3],
-		MaxUploadBufferPerConnection: 1 << 20, // the library's default, which one unread upload can use up
-		MaxUploadBufferPerStream:     []int32{1 << 20, 65535, 20000}[i%3],
+	b.h2 = http.HTTP2Config{
+		MaxConcurrentStreams:          []int{250, 4, 100}[i%3],
+		MaxReceiveBufferPerConnection: 1 << 20, // the library's default, which one unread upload can use up
+		MaxReceiveBufferPerStream:     []int{1 << 20, 65535, 20000}[i%3],
 		CountError: func(what string) {
 			if strings.HasPrefix(what, "conn_") || strings.Contains(what, "FLOW_CONTROL") || strings.Contains(what, "PROTOCOL") {
 				s.violation("protocol", "%s holds this against kwise: %s", b.name, what)
