@@ -49,7 +49,7 @@ func FuzzHTTP2Neighbour(f *testing.F) {
 		good.awaitHead()
 
 		bad := dialPeer(t, p.addr, http2.Setting{ID: http2.SettingInitialWindowSize})
-		bad.play(moves[:min(len(moves), 200)])
+		bad.play(moves[:min(len(moves), 2*maxMoves)])
 
 		good.finish()
 		good.open(false, "POST", "/", "content-length=6000")
@@ -58,6 +58,9 @@ func FuzzHTTP2Neighbour(f *testing.F) {
 		equal(t, "panics", p.Counters().Panics, 0)
 	})
 }
+
+// maxMoves is too few for the 32 unread uploads that can use up a connection's reserve.
+const maxMoves = 60
 
 const callType = "content-type=application/grpc"
 

@@ -410,3 +410,24 @@ func TestSharing_KeptUploadIsGivenBack(t *testing.T) {
 		testkit.Eventually(t, "the body to be given back", func() bool { return p.Counters().MemoryHeld < size/4 })
 	})
 }
+
+// The backend never renews its window, so two bodies take it down to the reserve.
+func TestSharing_ScarceWindowIsAvoidedByBodies(t *testing.T) {
+	t.Parallel()
+	rig := newSharedRig(t)
+	post := request("POST /", "Content-Length: 30000") + pad(30_000)
+	rig.dial().send(post)
+	rig.shared.awaitRequest()
+	rig.dial().send(post)
+	for got := 30_000; got < (1<<16)*3/4; {
+		got += int(rig.shared.await(http2.FrameData).Header().Length)
+	}
+
+	client := rig.dial().send(post)
+	rig.accept().awaitRequest().head(true, ":status=201")
+	client.wantStatus(201)
+	client.send(get)
+	rig.shared.await(http2.FrameHeaders)
+	rig.shared.head(true, ":status=200")
+	client.wantStatus(200)
+}

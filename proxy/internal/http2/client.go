@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"time"
 
 	h2 "golang.org/x/net/http2"
 
@@ -13,15 +12,9 @@ import (
 	"kwise/proxy/internal/sock"
 )
 
-const (
-	// maxRefusedHead bounds a response head that costs only its own stream. A backend
-	// may quote a whole request body in an error, at any client's will.
-	maxRefusedHead = 16 << 20
-
-	// blockedAfter is how long a server may take over a sign of life before new streams
-	// go elsewhere. HAProxy stops reading a connection while one upload on it is unread.
-	blockedAfter = 250 * time.Millisecond
-)
+// maxRefusedHead bounds a response head that costs only its own stream. A backend may
+// quote a whole request body in an error, at any client's will.
+const maxRefusedHead = 16 << 20
 
 // ErrRefused marks the failure of a request that the server is known not to have
 // processed (RFC 9113, 8.7).
@@ -65,12 +58,12 @@ func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	hasBody := r.Stream != nil || len(r.Whole) > 0
-	if !c.admits(hasBody) || !c.asked.IsZero() && time.Since(c.asked) > blockedAfter {
+	if !c.admits(hasBody) {
 		return false
 	}
 	c.lastID = (c.lastID + 1) | 1
 	c.attach(s, c.lastID)
-	s.sentHead, s.bodiless = true, r.IsHead()
+	s.sentHead, s.bodiless, s.latecomer = true, r.IsHead(), c.scarce()
 	s.movable = s.id > 1 && r.Replayable()
 
 	e := c.beginHead(s)

@@ -1,6 +1,9 @@
 package http2
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+	"time"
+)
 
 // A connection to a server carries the requests of many clients. This file keeps
 // one stream from using up what the server allows the whole connection.
@@ -12,8 +15,14 @@ const (
 	// of a window is read, so one that reads everything never leaves only the reserve.
 	maxReserve = 256 << 10
 
-	// maxRations keeps a ration of maxReserve at the least that Go's server reports as read.
-	maxRations = 64
+	// Half of the reserve goes in equal rations to the streams that began before it was
+	// needed. No stream gets less than one of smallRations parts, which of maxReserve is
+	// the least that Go's server reports as read.
+	smallRations = 64
+
+	// blockedAfter is how long a server may take over a sign of life, or to renew a window
+	// that is down to its reserve, before new streams go elsewhere.
+	blockedAfter = 250 * time.Millisecond
 
 	// maxResets is the number of broken streams after which a connection takes no new
 	// one. Servers hang up on more, from 200 in Netty, as on a rapid-reset attack.
@@ -26,20 +35,31 @@ const (
 
 // sharing is a client's account of the connection.
 type sharing struct {
-	reserve    int // of sendWindow
-	broken     int // streams that either side has reset
-	backlogged atomic.Int32
+	reserve     int       // of sendWindow
+	scarceSince time.Time // when sendWindow last fell to the reserve
+	broken      int       // streams that either side has reset
+	backlogged  atomic.Int32
 }
 
 // share is a stream's part of that account.
 type share struct {
-	rationed   int // bytes taken from the reserve that the server has not reported read
+	rationed   int  // bytes taken from the reserve that the server has not reported read
+	latecomer  bool // it began while only the reserve was left
 	backlogged bool
 }
 
 // Backlogged reports whether a body is waiting for its reader. Node refuses new streams
 // while it holds much of a response, and HAProxy reads none behind an unread upload.
 func (c *Conn) Backlogged() bool { return c.backlogged.Load() > 0 }
+
+// Scarce reports whether the connection's window is down to its reserve.
+func (c *Conn) Scarce() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.scarce()
+}
+
+func (c *Conn) scarce() bool { return c.sendWindow <= c.reserve }
 
 // Retired reports whether the connection will never take another stream.
 func (c *Conn) Retired() bool {
@@ -53,10 +73,10 @@ func (c *Conn) admits(hasBody bool) bool {
 	switch {
 	case c.phase != serving || c.suspect || c.pending() >= maxBacklog:
 		return false
-	case len(c.streams) >= min(c.peerStreams, maxStreams):
+	case len(c.streams) >= min(c.peerStreams, maxStreams), !c.asked.IsZero() && time.Since(c.asked) > blockedAfter:
 		return false
 	}
-	return !hasBody || len(c.streams) == 0 || c.sendWindow > c.reserve
+	return !hasBody || len(c.streams) == 0 || !c.scarce() || time.Since(c.scarceSince) <= blockedAfter
 }
 
 // sizeReserve follows a growth of the connection's window.
@@ -72,13 +92,19 @@ func (s *Stream) connWindow() int {
 	if c.reserve == 0 || len(c.streams) <= 1 {
 		return c.sendWindow
 	}
-	ration := c.reserve / min(len(c.streams), maxRations)
+	ration := c.reserve / smallRations
+	if !s.latecomer {
+		ration = max(ration, c.reserve/2/len(c.streams))
+	}
 	return min(c.sendWindow, max(c.sendWindow-c.reserve, 0)+max(ration-s.rationed, 0))
 }
 
 // spendWindow takes n bytes from the windows.
 func (s *Stream) spendWindow(n int) {
 	c := s.conn
+	if !c.isServer() && !c.scarce() && c.sendWindow-n <= c.reserve {
+		c.scarceSince = time.Now()
+	}
 	s.sendWindow -= n
 	c.sendWindow -= n
 	s.rationed += min(n, max(c.reserve-c.sendWindow, 0))

@@ -11,6 +11,13 @@ import (
 	"kwise/proxy/internal/http2"
 )
 
+// Every slow download is backlogged, and a busy connection's window is often scarce. So
+// requests avoid those states only until a backend has this many shared connections.
+const (
+	spread     = 8
+	wideSpread = 256 // for a request that could not be repeated after a refusal
+)
+
 var (
 	errNoHTTP2   = errors.New("the backend did not agree to HTTP/2")
 	errNoStreams = errors.New("the backend allows no stream on a new connection")
@@ -88,7 +95,7 @@ func (cs *http2Conns) reuse(r *http1.Request) *http2Call {
 	for _, conn := range open {
 		if cs.backend.lapsed(&conn.lease) {
 			conn.Shutdown()
-		} else if conn.Backlogged() && len(open) < spreadFor(r) {
+		} else if conn.deters(r, len(open)) {
 			continue
 		} else if call := cs.start(conn, r); call != nil {
 			return call
@@ -121,14 +128,13 @@ func (cs *http2Conns) share(conn *http2Conn) {
 	}
 }
 
-// spreadFor returns the number of shared connections up to which r opens another, so
-// as not to follow a response that is backlogged. Every slow download is, so only a
-// request that could not be repeated after a refusal is worth many.
-func spreadFor(r *http1.Request) int {
-	if r.Replayable() {
-		return 8
+// deters reports whether r had better open another shared connection than take this one,
+// which may be blocked or only busy.
+func (conn *http2Conn) deters(r *http1.Request, open int) bool {
+	if conn.Backlogged() {
+		return open < spread || open < wideSpread && !r.Replayable()
 	}
-	return 256
+	return open < spread && (r.Stream != nil || len(r.Whole) > 0) && conn.Scarce()
 }
 
 func (cs *http2Conns) start(conn *http2Conn, r *http1.Request) *http2Call {
@@ -157,21 +163,35 @@ func (cs *http2Conns) connect(ctx context.Context, r *http1.Request, alone bool)
 	if alone && r.Client == nil {
 		return cs.connectOnce(ctx, r) // no client may crowd out a probe
 	}
+	waiting, cancel := context.WithTimeout(ctx, cs.backend.link.ConnectTimeout)
+	defer cancel()
 	for {
-		switch n := cs.needOf(t); {
-		case n == needsOwn:
-			waiting, cancel := context.WithTimeout(ctx, cs.backend.link.ConnectTimeout)
-			err := cs.own.await(waiting, r.Client)
-			cancel()
-			if err != nil {
-				return nil, err
-			}
-			return cs.connectOwn(ctx, r, t)
-		case alone && cs.own.book(r.Client, needsOwn) == nil, n == prefersOwn && cs.own.book(r.Client, n) == nil:
-			return cs.connectOwn(ctx, r, t)
+		n := cs.needOf(t)
+		priority := n
+		if alone {
+			priority = needsOwn
 		}
-		if call, err := cs.connectShared(ctx, r, t); call != nil || err != nil {
-			return call, err
+		var vacated <-chan struct{}
+		if priority != shares {
+			if vacated = cs.own.book(r.Client, priority); vacated == nil {
+				return cs.connectOwn(ctx, r, t)
+			}
+		}
+		if n != needsOwn {
+			if call, err := cs.connectShared(ctx, r, t); call != nil || err != nil {
+				return call, err
+			}
+			continue
+		}
+		select {
+		case <-vacated:
+		case <-waiting.Done():
+			return nil, ErrCrowded
+		}
+		if !alone { // the request that left may have proved such a head, or left a connection
+			if call := cs.reuse(r); call != nil {
+				return call, nil
+			}
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -82,21 +81,10 @@ func (o *ownConns) book(client []byte, n need) (retry <-chan struct{}) {
 		}
 		return o.vacated
 	}
-	if o.occupy(client); o.busy+len(o.idle) > maxOwn {
+	o.occupy(client)
+	if o.busy+len(o.idle) > maxOwn {
 		o.idle[0].Shutdown()
 		o.idle = slices.Delete(o.idle, 0, 1)
-	}
-	return nil
-}
-
-// await books a place for a request that cannot share.
-func (o *ownConns) await(ctx context.Context, client []byte) error {
-	for retry := o.book(client, needsOwn); retry != nil; retry = o.book(client, needsOwn) {
-		select {
-		case <-retry:
-		case <-ctx.Done():
-			return ErrCrowded
-		}
 	}
 	return nil
 }
