@@ -2,6 +2,7 @@ package cli
 
 import (
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"sync"
@@ -13,6 +14,12 @@ import (
 	"kwise/internal/testkit"
 	"kwise/proxy"
 )
+
+func serveOn(t *testing.T, handler http.HandlerFunc) string {
+	server := httptest.NewServer(handler)
+	t.Cleanup(server.Close)
+	return server.Listener.Addr().String()
+}
 
 // holdRequest starts a request that lasts until a.release is closed, and returns
 // its backend's name and a way to look at that backend.

@@ -21,7 +21,7 @@ import (
 const finiteRunLimit = time.Hour
 
 // purgeMethods are left out of a trace, unless a config says what its pool broadcasts.
-var purgeMethods = []string{"PURGE", "BAN"}
+const purgeMethods = "PURGE BAN"
 
 type loadtestFlags struct {
 	load             loadtest.Options

@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -90,12 +89,6 @@ func (r *running) homes() (all string) {
 		all += body
 	}
 	return all
-}
-
-func serveOn(t *testing.T, handler http.HandlerFunc) string {
-	server := httptest.NewServer(handler)
-	t.Cleanup(server.Close)
-	return server.Listener.Addr().String()
 }
 
 func answering(t *testing.T, body string) string {

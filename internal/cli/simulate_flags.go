@@ -166,7 +166,7 @@ func (f *simulateFlags) options() (opts simulate.Options, notes []string, err er
 		f.poolKey = keyFields(configured[0])
 		f.traceOptions.Pool = cmp.Or(f.traceOptions.Pool, configured[0].Balancer.Name)
 		replayed := configured[len(configured)-1]
-		f.traceOptions.Broadcast = replayed.BroadcastMethods()
+		f.traceOptions.Broadcast = strings.Join(replayed.BroadcastMethods(), " ")
 		if replayed.Broadcast.Off {
 			notes = append(notes, "This pool has broadcast: off, so a PURGE or BAN reaches only one backend. Under either limit on load, other backends keep stale copies.")
 		}

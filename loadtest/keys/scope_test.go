@@ -28,7 +28,7 @@ func TestOnlyThePoolsLinesAreRead(t *testing.T) {
 		log := "starting\n" + strings.Repeat(line("GET", "/image", "images"), 2*sampleLines) + line("GET", "/redirected", "") +
 			line("PURGE", "/a?k=1", "web") + line("GET", "/a?k=1", "web") + line("GET", "/image", "images") + line("POST", "/b?k=2", "web")
 
-		got, s, err := readAll(strings.NewReader(log), TraceOptions{Field: "query:k", Pool: "web", Broadcast: []string{"PURGE"}})
+		got, s, err := readAll(strings.NewReader(log), TraceOptions{Field: "query:k", Pool: "web", Broadcast: "PURGE"})
 		want := fmt.Sprintf(`format %s, field query:k, pool "web"; requests left out: 2002 not for this pool, 1 broadcast`, format)
 		if err != nil || strings.Join(got, " ") != "1 2" || s.Reading() != want || !strings.HasPrefix(s.Warning(), "skipped 1 of 2006 lines") {
 			t.Errorf("%s: got %q, %v\n%s\n%s", format, got, err, s.Reading(), s.Warning())
@@ -53,7 +53,7 @@ func TestOtherLogsHaveNoPoolsButMayHavePurges(t *testing.T) {
 		}
 	}
 	for _, log := range logs {
-		got, s, err := readAll(strings.NewReader(log), TraceOptions{Pool: "web", Broadcast: []string{"BAN", "PURGE"}})
+		got, s, err := readAll(strings.NewReader(log), TraceOptions{Pool: "web", Broadcast: "BAN PURGE"})
 		if err != nil || len(got) != 1 || s.Broadcasts != 1 || s.Pool != "" {
 			t.Errorf("%.80q: got %q, %+v, %v", log, got, s, err)
 		}

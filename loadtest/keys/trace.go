@@ -35,9 +35,9 @@ type TraceOptions struct {
 	// Pool, if set, leaves out the lines of kwise's own log that are not this pool's.
 	// Its letter case matters. Other logs are read whole.
 	Pool string
-	// Broadcast lists the methods whose requests are left out, since a pool sends
-	// them to every backend and does not count them as load.
-	Broadcast []string
+	// Broadcast lists methods with spaces between, as in "PURGE BAN". Their requests are
+	// left out, since a pool sends them to every backend and does not count them as load.
+	Broadcast string
 
 	// Time names the column or JSON member that holds a request's time, if that has
 	// none of the usual names. Dates is needed where no day is above 12.
@@ -111,7 +111,7 @@ func (t *Trace) start(r io.Reader, opts TraceOptions, key []Field) error {
 	if format != "" && !slices.Contains(Formats(), format) {
 		return fmt.Errorf("unknown trace format %q: use auto, %s", opts.Format, join(Formats()))
 	}
-	t.summary.Pool, t.broadcast, t.clock.order = opts.Pool, opts.Broadcast, DateOrder(strings.ToLower(string(opts.Dates)))
+	t.summary.Pool, t.broadcast, t.clock.order = opts.Pool, strings.Fields(opts.Broadcast), DateOrder(strings.ToLower(string(opts.Dates)))
 	if t.clock.order != "" && orderedLayouts[t.clock.order] == nil {
 		return fmt.Errorf("unknown order of dates %q: use %s or %s", opts.Dates, DayFirst, MonthFirst)
 	}
