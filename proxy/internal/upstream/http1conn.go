@@ -18,18 +18,18 @@ const warmAfter = 32
 // request, it is the Attempt.
 type http1Conn struct {
 	http1.Wire
-	backend          *Backend
-	private          bool // it has been kept for one client
-	sentCredentials  bool // it may be logged in
-	reuses           int
-	held             bool // the request has yet to be written
-	stopped          bool // StopSending has left a deadline behind
-	sendErr, readErr error
-	older            *http1Conn // the next in the list of idle ones
-	sweeps           int        // that have found it idle
-	lease            lease
-	allowance        time.Duration
-	closesAt         time.Time // a little before the backend will close it, if it has said
+	backend         *Backend
+	private         bool // it has been kept for one client
+	sentCredentials bool // it may be logged in
+	reuses          int
+	held            bool // the request has yet to be written
+	stopped         bool // StopSending has left a deadline behind
+	sendErr         error
+	older           *http1Conn // the next in the list of idle ones
+	sweeps          int        // that have found it idle
+	lease           lease
+	allowance       time.Duration
+	closesAt        time.Time // a little before the backend will close it, if it has said
 }
 
 func (b *Backend) dialHTTP1(ctx context.Context) (*http1Conn, error) {
@@ -78,23 +78,13 @@ func (c *http1Conn) sendHeld() {
 func (c *http1Conn) Park(resume *func()) bool {
 	c.sendHeld()
 	for {
-		err := c.In.TryFill()
-		if !sock.WouldBlock(err) {
-			c.readErr = err
+		if !sock.WouldBlock(c.In.TryFill()) {
 			return false
 		}
 		if parked, err := c.Stream.Conn.Park(resume); parked || err != nil {
 			return parked // a read will meet the error too
 		}
 	}
-}
-
-// fill waits for more of a head. A reset is reported once, perhaps to Park.
-func (c *http1Conn) fill() error {
-	if c.readErr != nil {
-		return c.readErr
-	}
-	return c.In.Fill()
 }
 
 // warm reports whether the connection is in steady use, so that its backend closes
@@ -120,7 +110,7 @@ func (c *http1Conn) Head(into *http1.Response) fault.Fault {
 		case err != nil:
 			return fault.BadResponse.Because(err)
 		}
-		if err := c.fill(); err != nil && len(c.In.Buffered()) > 0 {
+		if err := c.In.Fill(); err != nil && len(c.In.Buffered()) > 0 {
 			return fault.BadResponse.Because(fmt.Errorf("incomplete response head: %w", err))
 		} else if err != nil && c.reuses == 0 && c.backend.rejectedLate(err) {
 			return fault.ConnectFailed.Because(fmt.Errorf("TLS handshake with %s: %w", c.backend.Address, err))
