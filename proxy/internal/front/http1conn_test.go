@@ -38,7 +38,7 @@ func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
 	must(err)
 	defer listener.Close()
 	s := New(&fault.Events{Log: slog.New(slog.DiscardHandler)})
-	s.Configure(&Config{Limits: Limits{MaxHeadBytes: 1024, MaxConnections: 1, HeadTimeout: time.Hour}})
+	s.Configure(&Config{Limits: Limits{MaxHeadBytes: 1024, MaxConnections: 1, HeadTimeout: time.Hour, Memory: 1 << 30}})
 	must(s.Start(nil))
 	defer s.Shutdown(t.Context())
 

@@ -38,12 +38,15 @@ func serve(t *testing.T, settings ...h2.Setting) *served {
 		return &h.stream, h
 	})
 	r.send(t, append([]byte(h2.ClientPreface), newScript(settings...).Bytes()...))
+	t.Cleanup(r.takeLock)
 	return r
 }
 
 // write sends frames, and returns those that arrive until the server has acted on them.
 func (r *served) write(frames func(*script)) (replies []h2.FrameHeader) {
 	r.t.Helper()
+	r.takeLock()
+	defer r.takeLock()
 	s := newScript()
 	s.Reset()
 	frames(s)
@@ -60,6 +63,10 @@ func (r *served) write(frames func(*script)) (replies []h2.FrameHeader) {
 		replies = append(replies, frame.Header())
 	}
 }
+
+// takeLock orders the test's looks at a stream with the server's work on it, since the
+// race detector sees no order in what passes through a socket.
+func (r *served) takeLock() { await(r.t, r.conn, "the lock", func() bool { return true }) }
 
 var postFields = []string{":method=POST", ":scheme=http", ":path=/"}
 
@@ -78,7 +85,7 @@ func (r *served) upload(s *Stream, n int) {
 }
 
 // roundTrip fills the stream's window, and reads all of it after a wait of this length.
-func (r *served) roundTrip(s *Stream, wait time.Duration) (window int) {
+func (r *served) roundTrip(s *Stream, wait time.Duration) {
 	r.upload(s, s.size-s.used)
 	r.conn.mu.Lock()
 	s.firstWait, s.longestWait = time.Now().Add(-wait), wait
@@ -86,7 +93,6 @@ func (r *served) roundTrip(s *Stream, wait time.Duration) (window int) {
 	for piece, _ := s.Next(); len(piece) > 0; piece, _ = s.Next() {
 		continue
 	}
-	return s.size
 }
 
 func TestWindow_BoundsTheSumOfTheFrames(t *testing.T) {
