@@ -53,7 +53,7 @@ func TestHTTP1Conn_NoticesAShutdownThatBeginsDuringARead(t *testing.T) {
 	must(secure.Handshake())
 
 	conn := &connection{server: s, conn: near}
-	s.conns.add(conn)
+	s.conns.change(func() { s.conns.add(conn) })
 	hooked.hook.Store(new(func() {
 		s.closing.Store(true)
 		conn.beginDrain()
