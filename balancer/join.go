@@ -32,9 +32,10 @@ func (p *Pool) SetProber(undrained func(name string)) {
 	p.weigh(s)
 }
 
-// Rejoin treats a backend as if it had just been added. An unknown name is ignored.
-func (p *Pool) Rejoin(name string) {
-	p.editMember(name, func(s *state, st *status) { p.join(st, s.settings, true) })
+// Rejoin treats a backend as if it had just been added, with or without a slow start.
+// An unknown name is ignored.
+func (p *Pool) Rejoin(name string, slowly bool) {
+	p.editMember(name, func(s *state, st *status) { p.join(st, s.settings, slowly) })
 }
 
 // join begins a member's way into service. It needs p.mu.
@@ -64,20 +65,28 @@ func (st *status) endJoin() {
 }
 
 // welcome has the members of next join that s lacks, or whose targets were others.
-// They start slowly only beside a backend of their level that stays in service: a pool
-// that is all new has no other place for its keys. It needs p.mu.
+// A slow start begins with all of their keys on the backends that stay. So they start
+// slowly only if those have half of the weight that served their level. It needs p.mu.
 func (p *Pool) welcome(s, next *state, targets []string) {
 	var joiners []int
-	served := make([]bool, next.layout.depth+1)
+	levels := max(s.layout.depth, next.layout.depth) + 1
+	served, stays := make([]float64, levels), make([]float64, levels)
+	for i, m := range s.members {
+		if m.status.Load().available() {
+			served[s.layout.level(i)] += s.layout.weights[i]
+		}
+	}
 	for i, m := range next.members {
 		if old, found := slices.BinarySearch(s.layout.names, m.name); !found || p.prober != nil && targets[old] != printed(m.Target()) {
 			joiners = append(joiners, i)
 		} else if m.status.Load().available() {
-			served[next.layout.level(i)] = true
+			stays[next.layout.level(i)] += s.layout.weights[old]
 		}
 	}
 	for _, i := range joiners {
-		p.edit(next.members[i], func(st *status) { p.join(st, next.settings, served[next.layout.level(i)]) })
+		level := next.layout.level(i)
+		slowly := stays[level] > 0 && 2*stays[level] >= served[level]
+		p.edit(next.members[i], func(st *status) { p.join(st, next.settings, slowly) })
 	}
 }
 

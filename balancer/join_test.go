@@ -140,7 +140,7 @@ func TestJoin_SessionsStayUnlessTheDrainEndedThem(t *testing.T) {
 		t.Error("the backend keeps no sessions after its probe")
 	}
 	p.SetHealthy("a", false)
-	p.Rejoin("a")
+	p.Rejoin("a", true)
 	if p.Honours(token) {
 		t.Error("sessions returned to a backend whose last probe failed")
 	}
@@ -152,5 +152,27 @@ func TestJoin_DoesNotUseUpTheLimitOnEjections(t *testing.T) {
 	must(t, p.SetBackends(listed("a b c d e")))
 	if ejected, _ := p.EjectWithin("a", time.Minute, 0.5); !ejected {
 		t.Error("a was spared")
+	}
+}
+
+// A slow start begins with all of the newcomers' keys on the backends that stay.
+func TestJoin_HasNoRampUnlessHalfOfThePoolStays(t *testing.T) {
+	for _, c := range []struct{ before, after, states string }{
+		{"a w x y", "a b c d", "up up up up"},
+		{"a b c@old d@old", "a b@new c@new d@new", "up up up up"},
+		{"a b x y", "a b c d", "up up slow_start slow_start"},
+		{"a", "a b c d", "up slow_start slow_start slow_start"},
+		{"a z1 z2", "a b", "up slow_start"},
+	} {
+		p, _ := newPool(t, Options{Backends: listed(c.before)})
+		p.SetProber(func(string) {})
+		must(t, p.SetBackends(listed(c.after)))
+		for _, m := range p.Members() {
+			p.SetHealthy(m.Name(), true)
+		}
+		wantStates(t, p, c.states)
+		if n := sentTo(p, t0, "a"); strings.Count(c.states, "up") == 4 && n > 900 {
+			t.Errorf("from %q to %q, a got %d of 3,000", c.before, c.after, n)
+		}
 	}
 }

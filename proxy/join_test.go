@@ -93,3 +93,32 @@ func TestJoin_AnUpgradeLeavesProvenBackendsAlone(t *testing.T) {
 	}
 	equal(t, "proven backends", len(p.Legacy().Up["web"]), 2)
 }
+
+func TestJoin_AnUpgradeThatChangesAddresses(t *testing.T) {
+	type upgrade struct {
+		moved int
+		then  balancer.State
+	}
+	onCases(t, map[string]upgrade{"of half": {2, "slow_start"}, "of most": {3, "up"}}, func(t *testing.T, c upgrade) {
+		old, _ := startPool(t, 4, withRareProbes)
+		testkit.Eventually(t, "all to pass", func() bool { return len(old.Legacy().Up["web"]) == 4 })
+		moved := newRawBackend(t)
+		old.tweaks = append(old.tweaks, withPool(func(p *proxy.Pool) {
+			for i := range c.moved {
+				p.Backends[i].Address = moved.addr
+			}
+		}))
+		p, err := succeed(t, old)
+		must(t, err)
+		if state := p.member("b0").State; state != balancer.StateJoining {
+			t.Fatalf("before its probe, b0 is %s", state)
+		}
+		for range c.moved {
+			probe := moved.accept()
+			probe.head()
+			probe.send(response("200 OK"))
+		}
+		p.awaitState("b0", c.then)
+		equal(t, "the one that stayed", p.member("b3").State, balancer.StateUp)
+	})
+}

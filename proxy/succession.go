@@ -23,9 +23,9 @@ type Legacy struct {
 	// Down has an entry for each pool with members: those that fail their probes.
 	Down map[string][]string `json:"down"`
 
-	// Up is like Down, for the members that neither fail their probes nor wait for
-	// their first. Older releases send none.
-	Up map[string][]string `json:"up"`
+	// Up holds, by pool and name, the addresses of the members that neither fail their
+	// probes nor wait for their first. Older releases send none.
+	Up map[string]map[string]string `json:"up"`
 
 	// Addresses holds, by pool and name, where listed backends were last found.
 	Addresses map[string]map[string][]netip.Addr `json:"addresses"`
@@ -41,7 +41,7 @@ func (s *Server) Legacy() Legacy {
 	defer s.control.Unlock()
 	l := Legacy{
 		Sockets: map[string][]*net.TCPListener{}, Addresses: map[string]map[string][]netip.Addr{},
-		Up: map[string][]string{}, Down: map[string][]string{},
+		Up: map[string]map[string]string{}, Down: map[string][]string{},
 	}
 	current := s.current.Load()
 	for i, socket := range s.front.Sockets() {

@@ -7,41 +7,46 @@ import (
 	"kwise/proxy/internal/discovery"
 )
 
-// Health names the backends that are in service as far as probes go, and those that
-// fail their probes. The rest are waiting for their first.
-func (p *Pool) Health() (up, down []string) {
+// Health names the backends that are in service as far as probes go, with their
+// addresses, and those that fail their probes. The rest are waiting for their first.
+func (p *Pool) Health() (up map[string]string, down []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	up, down = []string{}, []string{}
+	up, down = map[string]string{}, []string{}
 	for _, b := range p.roster() {
 		switch {
 		case b.probes.down:
 			down = append(down, b.Name)
 		case !b.probes.unproven:
-			up = append(up, b.Name)
+			up[b.Name] = b.Address
 		}
 	}
 	return up, down
 }
 
-// AssumeHealth takes over another process's Health, before Start. Beside a backend that
-// is up, one in neither list joins as at a reload. If up is nil, as from an older
-// release, all are up that are not down.
-func (p *Pool) AssumeHealth(up, down []string) {
+// AssumeHealth takes over another process's Health, before Start. The other backends
+// join as at a reload, slowly if half of those that were up stay. If up is nil, as from
+// an older release, all are up that are not down.
+func (p *Pool) AssumeHealth(up map[string]string, down []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	wasUp := func(b *Backend) bool { return up == nil || slices.Contains(up, b.Name) }
-	served := slices.ContainsFunc(p.roster(), wasUp)
+	probed := p.settings.Health.Probe != noProbe
+	var joiners []string
+	staying := 0
 	for _, b := range p.roster() {
-		switch {
-		case p.settings.Health.Probe != noProbe && slices.Contains(down, b.Name):
+		switch address, wasUp := up[b.Name]; {
+		case probed && slices.Contains(down, b.Name):
 			b.probes = probeState{down: true}
 			p.balancer.SetHealthy(b.Name, false)
-		case wasUp(b):
+		case up == nil, wasUp && (!probed || address == b.Address):
 			b.probes = probeState{}
-		case served:
-			p.balancer.Rejoin(b.Name)
+			staying++
+		default:
+			joiners = append(joiners, b.Name)
 		}
+	}
+	for _, name := range joiners {
+		p.balancer.Rejoin(name, staying > 0 && 2*staying >= len(up))
 	}
 }
 
