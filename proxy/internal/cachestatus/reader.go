@@ -43,6 +43,7 @@ const (
 	hitsWithAuthorization
 	namesMisses
 	offersRanges // as a Varnish, on a hit
+	omitsRanges  // on a hit with status 200
 )
 
 // learn writes only what is new, so that cores share the cache line.
@@ -63,8 +64,8 @@ func (r Reader) Read(request *http1.Request, response *http1.Response, habits *H
 	switch result {
 	case stats.CacheHit:
 		habits.learn(kindOf(request, fields))
-		if seen&offersRanges == 0 && has(fields, "x-varnish") && has(fields, "accept-ranges") {
-			habits.learn(offersRanges)
+		if seen&omitsRanges == 0 && response.Status == http.StatusOK {
+			habits.learn(rangesOf(fields))
 		}
 	case stats.CacheMiss:
 		if from != count {
@@ -75,8 +76,9 @@ func (r Reader) Read(request *http1.Request, response *http1.Response, habits *H
 		if kind := kindOf(request, fields); kind != hitsPlain && seen&kind == 0 {
 			return stats.CachePass
 		}
-		// Varnish adds Accept-Ranges to every 200 that it looked up, and to no pass.
-		if seen&offersRanges != 0 && response.Status == http.StatusOK && !has(fields, "accept-ranges") {
+		// Varnish adds Accept-Ranges to every 200 that it looked up, and to no pass. That
+		// tells nothing if a hit has lacked it, as behind a server that compresses.
+		if seen&(offersRanges|omitsRanges) == offersRanges && response.Status == http.StatusOK && !has(fields, "accept-ranges") {
 			return stats.CachePass
 		}
 	case stats.CachePass:
@@ -116,6 +118,14 @@ func (r Reader) nearest(fields []http1.Field) (stats.CacheResult, syntax) {
 		}
 	}
 	return byAge, count
+}
+
+// rangesOf returns what a hit with status 200 shows of Accept-Ranges.
+func rangesOf(response []http1.Field) habit {
+	if has(response, "x-varnish") && has(response, "accept-ranges") {
+		return offersRanges
+	}
+	return omitsRanges
 }
 
 func reads(r *http1.Request) bool { return string(r.Method) == http.MethodGet || r.IsHead() }

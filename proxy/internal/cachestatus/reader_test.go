@@ -100,6 +100,13 @@ func TestRead_LearnsABackendsHabits(t *testing.T) {
 			{"GET", "X-Varnish: 1", miss}, {"GET", "X-Varnish: 2 1|Accept-Ranges: bytes", hit},
 			{"GET", "X-Varnish: 3|Accept-Ranges: bytes", miss}, {"GET", "X-Varnish: 4", pass},
 		},
+		"Varnish behind a server that compresses some responses": {
+			{"GET", "X-Varnish: 2 1|Accept-Ranges: bytes", hit}, {"GET", "X-Varnish: 4 3", hit}, {"GET", "X-Varnish: 5", miss},
+		},
+		"nginx before Varnish and another origin": {
+			{"GET", "X-Varnish: 1|Accept-Ranges: bytes|X-Cache-Status: HIT", hit}, {"GET", "X-Cache-Status: HIT", hit},
+			{"GET", "X-Cache-Status: MISS", miss},
+		},
 		"cookies in Varnish": {
 			{"GET", "X-Varnish: 2 1", hit}, {"GET|Cookie: a", "X-Varnish: 3", pass},
 			{"GET|Cookie: a", "X-Varnish: 4 1", hit}, {"GET|Cookie: a", "X-Varnish: 5", miss},
