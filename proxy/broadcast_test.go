@@ -143,6 +143,15 @@ func TestBroadcast_PassesOnA204WithoutALength(t *testing.T) {
 	}
 }
 
+func TestBroadcast_ReachesEveryAddressOfAName(t *testing.T) {
+	t.Parallel()
+	d := startNamed(t, startHosts(t, 2), time.Hour, appAt(1, 2, 3))
+	for _, protocol := range []tweak{spreading, withHTTP2Backends} {
+		d.reload(spreading, protocol)
+		equal(t, "the counts", purge(d.testProxy).get("Kwise-Broadcast"), "done=2, failed=0, out=1")
+	}
+}
+
 func TestBroadcast_OnlyForListedClients(t *testing.T) {
 	t.Parallel()
 	from := withBroadcast(proxy.Broadcast{From: []netip.Prefix{netip.MustParsePrefix("::ffff:10.0.0.0/104")}})
@@ -236,6 +245,15 @@ func TestBroadcast_ABackendThatHangsFailsItUnlessItIsDown(t *testing.T) {
 	equal(t, "while it is up", purge(p).status(), http.StatusBadGateway)
 }
 
+func TestBroadcast_RunningOutOfTimeDoesNotShowThatADrainingBackendHasStopped(t *testing.T) {
+	t.Parallel()
+	p := startProxy(t, withBackends(newRawBackend(t).addr), answering(t, 200), spreading, withPool(func(p *proxy.Pool) {
+		p.Backends[0].TLS, p.Connections.ConnectTimeout = true, time.Minute
+	}), withTimeouts(proxy.Timeouts{Response: 200 * time.Millisecond}))
+	must(t, p.Pools()[0].SetDraining("b0", true))
+	equal(t, "the status", purge(p).status(), http.StatusBadGateway)
+}
+
 func TestBroadcast_OneClientsFloodWaitsAndHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	const flood, slots = 300, 256
@@ -258,6 +276,48 @@ func TestBroadcast_OneClientsFloodWaitsAndHoldsUpNoOther(t *testing.T) {
 	close(release)
 	clients[flood].wantStatus(http.StatusOK)
 	testkit.Eventually(t, "every purge to arrive", func() bool { return arrived.Load() == flood+1 })
+}
+
+func TestBroadcast_ThoseThatWaitCountTowardsMemory(t *testing.T) {
+	onPaths(t, allPaths, func(t *testing.T, p path) {
+		const purges, size = 20, 60 << 10
+		var arrived atomic.Int64
+		release := make(chan struct{})
+		rig := newHTTPRig(t, p, func(_ http.ResponseWriter, r *http.Request) {
+			_, _ = io.Copy(io.Discard, r.Body)
+			arrived.Add(1)
+			<-release
+		}, spreading)
+		var clients sync.WaitGroup
+		for range purges {
+			clients.Go(func() { rig.fetch(rig.request("BAN", "/", strings.NewReader(strings.Repeat("x", size))), http.StatusOK) })
+		}
+		testkit.Eventually(t, "the purges to arrive", func() bool { return arrived.Load() == purges })
+		if held := rig.Counters().MemoryHeld; held < purges*size {
+			t.Errorf("%d bodies of %d bytes count as %d", purges, size, held)
+		}
+		close(release)
+		clients.Wait()
+		rig.wantNothingHeld()
+	})
+}
+
+func TestBroadcast_KeepsItsConnectionInStep(t *testing.T) {
+	t.Parallel()
+	p := startProxy(t, answering(t, 200, 200), spreading)
+	client := p.dial().send(
+		request("PURGE /a"),
+		request("BAN /b", "Content-Length: 4"), "GET ",
+		request("BAN /c", "Transfer-Encoding: chunked", "Trailer: X-Sum"), chunk("GET "), "0\r\nX-Sum: 1\r\n\r\n",
+		request("PURGE /d", "Connection: upgrade", "Upgrade: websocket"),
+		"PURGE /e HTTP/1.0\r\nConnection: keep-alive\r\n\r\n",
+		"BAN /f HTTP/1.0\r\nExpect: 100-continue\r\nContent-Length: 4\r\n\r\nGET ",
+	)
+	for range 6 {
+		got := client.wantStatus(http.StatusOK)
+		equal(t, "the answer", got.body+", "+got.get("Kwise-Broadcast"), "said 200, done=2, failed=0, out=0")
+	}
+	client.wantClosed()
 }
 
 func TestBroadcast_EndsAtAShutdown(t *testing.T) {

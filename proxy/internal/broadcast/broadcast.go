@@ -23,6 +23,9 @@ const (
 	// MaxBody bounds the body of a request, and that of the response which is kept.
 	MaxBody = 64 << 10
 
+	// BytesPerBackend is about what Send holds for each member, until it returns.
+	BytesPerBackend = 128
+
 	// unhealthyWait is all the time that a backend which is down or ejected gets,
 	// since every broadcast waits for it.
 	unhealthyWait = 250 * time.Millisecond
@@ -70,15 +73,17 @@ func NewSender(log *slog.Logger) *Sender { return &Sender{slots: newSlots(), log
 // Counts returns the number of broadcasts, and the sum of their Result.Out.
 func (s *Sender) Counts() (sent, missed uint64) { return s.sent.Load(), s.missed.Load() }
 
-// Send sends a copy of r, which has no Stream, to each member at once, as far as
-// the slots allow. It returns when all have answered, or ctx has ended.
+// Send sends a copy of r, which has no Stream, to each member's servers at once, as
+// far as the slots allow. It returns when all have answered, or ctx has ended.
 func (s *Sender) Send(ctx context.Context, client netip.Addr, r *http1.Request, members []*balancer.Member) Result {
 	var copies, unhealthy []*delivery
 	for _, m := range members {
-		if m.Healthy() {
-			copies = append(copies, &delivery{member: m})
-		} else {
-			unhealthy = append(unhealthy, &delivery{member: m})
+		for _, server := range m.Target().(*upstream.Backend).Servers(ctx) {
+			if d := (&delivery{member: m, server: server}); m.Healthy() {
+				copies = append(copies, d)
+			} else {
+				unhealthy = append(unhealthy, d)
+			}
 		}
 	}
 	copies = append(copies, unhealthy...) // the others come first in the wait for slots
@@ -115,9 +120,10 @@ func (s *Sender) logEach(message string, copies []*delivery) {
 	}
 }
 
-// delivery is the copy of a request for one backend.
+// delivery is the copy of a request for one server of a backend.
 type delivery struct {
 	member      *balancer.Member
+	server      upstream.Server
 	status      int // 0 without a response
 	unreachable bool
 	err         error // why it was not done, if it was not
@@ -135,15 +141,18 @@ func (d *delivery) send(ctx context.Context, r http1.Request, kept *responses) {
 		defer cancel()
 	}
 	repeatable := r.Idempotent() || string(r.Method) == "PURGE" || string(r.Method) == "BAN"
-	f := d.member.Target().(*upstream.Backend).Fetch(ctx, &r, repeatable, func(head *http1.Response, body http1.Source) {
+	f := d.server.Fetch(ctx, &r, repeatable, func(head *http1.Response, body http1.Source) {
 		d.status, d.err = head.Status, fmt.Errorf("status %d", head.Status)
 		kept.add(readResponse(head, body))
 	})
 	if !f.Failed() {
 		return
 	}
-	d.unreachable, d.err = f.Reason == fault.ConnectFailed && f.BlamesBackend(), f.Cause
-	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+	d.err = f.Cause
+	// A dial can notice the deadline before ctx does.
+	if deadline, has := ctx.Deadline(); has && !time.Now().Before(deadline) {
 		d.err = errTimeout
+	} else if ctx.Err() == nil && !errors.Is(f.Cause, upstream.ErrCrowded) {
+		d.unreachable = f.Reason == fault.ConnectFailed && f.BlamesBackend()
 	}
 }

@@ -35,8 +35,11 @@ func (d *delivery) done() bool {
 }
 
 // out reports whether the backend cannot serve. One that is only draining still has
-// its objects, and will serve them again, unless it has been stopped.
-func (d *delivery) out() bool { return !d.member.Healthy() || !d.member.Available() && d.unreachable }
+// its objects, and will serve them again, unless it has been stopped. Requests also
+// pass over an address that takes no connection, if its backend has others.
+func (d *delivery) out() bool {
+	return !d.member.Healthy() || d.unreachable && (!d.member.Available() || d.server.Addr.IsValid())
+}
 
 // judge looks at the backends' health only now, since that is when a client may
 // next ask them for the object.

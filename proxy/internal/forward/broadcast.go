@@ -13,6 +13,7 @@ import (
 	"kwise/proxy/internal/broadcast"
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
+	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/route"
 )
 
@@ -31,7 +32,9 @@ func (x *Exchange) broadcast() fault.Fault {
 	}
 	r.Tunnel, r.Client = nil, x.origin.Client
 	x.origin.Rewrite(r, &x.route.RequestRules, x.route.Mount)
-	whole, f := x.wholeRequest()
+	body := shortBody{holder: x.watch.holder}
+	defer body.free()
+	whole, f := x.wholeRequest(&body)
 	if f.Failed() {
 		return f
 	}
@@ -39,8 +42,12 @@ func (x *Exchange) broadcast() fault.Fault {
 	if len(members) == 0 {
 		return fault.NoBackend.Because(balancer.ErrNoBackend)
 	}
+	tracking := len(members) * broadcast.BytesPerBackend
+	x.watch.holder.AddOverhead(tracking)
+	defer x.watch.holder.AddOverhead(-tracking)
 
-	// Many purgers leave without waiting for the answer, so only a shutdown cuts this short.
+	// Many purgers leave without waiting for the answer, so only a shutdown or a
+	// shortage cuts this short.
 	ctx, cancel := context.WithTimeout(context.Background(), x.timeouts.Response)
 	defer cancel()
 	x.watch.allow(time.Now(), neverTimesOut)
@@ -50,7 +57,7 @@ func (x *Exchange) broadcast() fault.Fault {
 	return x.answerBroadcast(result)
 }
 
-// onCutShort aborts only for Caller.CutShort. The watchdog holds its lock during Abort.
+// onCutShort aborts only for Caller.CutShort and Shed. The watchdog holds its lock during Abort.
 type onCutShort struct {
 	watch  *watchdog
 	cancel func()
@@ -62,8 +69,9 @@ func (o onCutShort) Abort() {
 	}
 }
 
-// wholeRequest returns a copy of the request that has all of its body.
-func (x *Exchange) wholeRequest() (*http1.Request, fault.Fault) {
+// wholeRequest returns a copy of the request that has all of its body. A Stream is
+// read into body.
+func (x *Exchange) wholeRequest(body *shortBody) (*http1.Request, fault.Fault) {
 	r := x.Request
 	if r.Length > broadcast.MaxBody || len(r.Whole) > broadcast.MaxBody {
 		return nil, fault.BodyTooLarge.Because(errBroadcastTooLong)
@@ -81,9 +89,8 @@ func (x *Exchange) wholeRequest() (*http1.Request, fault.Fault) {
 			return nil, fault.ClientClosed.Because(err)
 		}
 	}
-	var body shortBody
 	x.upload = x.newUpload(false)
-	x.upload.start(&body, x.watch, x.config.Events)
+	x.upload.start(body, x.watch, x.config.Events)
 	<-x.upload.done
 	switch end := x.upload.end; {
 	case end.readErr != nil:
@@ -91,20 +98,27 @@ func (x *Exchange) wholeRequest() (*http1.Request, fault.Fault) {
 	case end.writeErr != nil:
 		return nil, x.explain(fault.BodyTooLarge.Because(end.writeErr))
 	}
-	r.Stream, r.Whole, r.Length = nil, body, int64(len(body))
+	r.Stream, r.Whole, r.Length = nil, body.bytes, int64(len(body.bytes))
 	return &r, fault.Fault{}
 }
 
-// shortBody is an http1.Sink that keeps what it is sent.
-type shortBody []byte
+// shortBody is an http1.Sink that keeps what it is sent, and counts that as memory held.
+type shortBody struct {
+	bytes  []byte
+	holder *memory.Holder
+}
 
 func (b *shortBody) Send(piece []byte) error {
-	if len(*b)+len(piece) > broadcast.MaxBody {
+	if len(b.bytes)+len(piece) > broadcast.MaxBody {
 		return errBroadcastTooLong
 	}
-	*b = append(*b, piece...)
+	before := cap(b.bytes)
+	b.bytes = append(b.bytes, piece...)
+	b.holder.AddOverhead(cap(b.bytes) - before)
 	return nil
 }
+
+func (b *shortBody) free() { b.holder.AddOverhead(-cap(b.bytes)) }
 
 func (*shortBody) Flush() error            { return nil }
 func (*shortBody) End([]http1.Field) error { return nil }

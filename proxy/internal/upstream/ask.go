@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/netip"
 
 	"kwise/proxy/internal/fault"
 	"kwise/proxy/internal/http1"
@@ -36,10 +37,47 @@ func (b *Backend) ask(ctx context.Context, question *http1.Request, judge func(*
 	return err
 }
 
+// Server is one machine behind a Backend.
+type Server struct {
+	backend *Backend
+	Addr    netip.Addr // valid only if the backend has several servers
+}
+
+// Servers returns the machines that requests for b may reach: one for each address of
+// its name, unless those are at most one in each family, as on a single machine.
+func (b *Backend) Servers(ctx context.Context) (servers []Server) {
+	var addrs []netip.Addr
+	if b.host != nil {
+		addrs, _ = b.host.addrs(ctx) // Fetch meets the error too
+	}
+	if len(addrs) < 2 || len(addrs) == 2 && addrs[0].Is4() != addrs[1].Is4() {
+		return []Server{{backend: b}}
+	}
+	for _, addr := range addrs {
+		servers = append(servers, Server{b, addr})
+	}
+	return servers
+}
+
+// at returns a twin of b that connects to one address of its name.
+func (b *Backend) at(addr netip.Addr) *Backend {
+	twin := &Backend{Endpoint: b.Endpoint, link: b.link, tls: b.tls, host: newHost(b.host.name)}
+	twin.host.assume([]netip.Addr{addr})
+	if b.http2 != nil {
+		twin.http2 = newHTTP2Conns(twin, b.http2.jobs)
+	}
+	return twin
+}
+
 // Fetch sends r, which has no Stream, and has read take the final response. If r is
 // repeatable, it is sent again after a failure that may be only its connection's.
 // Nothing that happens here counts towards the backend's health or load.
-func (b *Backend) Fetch(ctx context.Context, r *http1.Request, repeatable bool, read func(*http1.Response, http1.Source)) fault.Fault {
+func (s Server) Fetch(ctx context.Context, r *http1.Request, repeatable bool, read func(*http1.Response, http1.Source)) fault.Fault {
+	b := s.backend
+	if s.Addr.IsValid() {
+		b = b.at(s.Addr)
+		defer b.retire()
+	}
 	attempt := b.Reuse(r)
 	for again := false; ; again = true {
 		if again || attempt == nil {

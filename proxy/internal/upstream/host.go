@@ -56,6 +56,12 @@ func newHost(name string) *host {
 	return h
 }
 
+// assume gives the name these addresses until a lookup succeeds.
+func (h *host) assume(addrs []netip.Addr) {
+	h.state.Store(&hostState{Answer: discovery.Answer{Addrs: addrs}})
+	h.settled()
+}
+
 // addrs returns the name's addresses. It waits only for the very first lookup.
 func (h *host) addrs(ctx context.Context) ([]netip.Addr, error) {
 	select {

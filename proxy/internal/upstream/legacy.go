@@ -3,8 +3,6 @@ package upstream
 import (
 	"net/netip"
 	"slices"
-
-	"kwise/proxy/internal/discovery"
 )
 
 // Health names the backends that are in service as far as probes go, with their
@@ -66,8 +64,7 @@ func (p *Pool) Addresses() map[string][]netip.Addr {
 func (p *Pool) AssumeAddresses(found map[string][]netip.Addr) {
 	for name, h := range p.hosts() {
 		if addrs := found[name]; len(addrs) > 0 {
-			h.state.Store(&hostState{Answer: discovery.Answer{Addrs: slices.Clone(addrs)}})
-			h.settled()
+			h.assume(slices.Clone(addrs))
 		}
 	}
 }
