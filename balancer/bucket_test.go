@@ -323,3 +323,22 @@ func TestImbalanceLimitAllocatesNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestServedLimitCoversAttemptsAfterThoseOfALaterWindow(t *testing.T) {
+	p, clock := newPool(t, Options{Backends: equalBackends(2), MaxImbalance: 1.05, ImbalanceBurst: 8})
+	late := make([]Pick, 100)
+	for i, key := range sequential(len(late)) {
+		p.Pick(&late[i], key, t0)
+	}
+	clock.Advance(time.Minute)
+	send(p, clock.Now(), sequential(1))
+	for i := range late {
+		late[i].Next()
+		late[i].Done()
+	}
+	w := lastClosed(t, p)
+	if served := w.Backends[0].Served + w.Backends[1].Served; served != 100 {
+		t.Errorf("their own window has %d of them", served)
+	}
+	checkServedLimits(t, w)
+}

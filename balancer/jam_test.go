@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"time"
 )
 
 // hang sends n requests, one at a time. It calls stuck with those that b0000 gets, and
@@ -79,4 +80,22 @@ func TestTheLoadCapSparesAStuckBackendBeforeItJams(t *testing.T) {
 		t.Errorf("%d requests hang", got)
 	}
 	checkServedLimits(t, p.Report().Current)
+}
+
+func TestSessionsCountTowardsAJamEvenFromAnEarlierWindow(t *testing.T) {
+	for _, wait := range []time.Duration{0, time.Minute} {
+		p, clock := newPool(t, Options{Backends: equalBackends(4), MaxImbalance: 1.05})
+		sessions, key := make([]Pick, jamFloor), keysAt(p, "b0000", 1)
+		for i := range sessions {
+			p.ResumeOn(&sessions[i], nil, "b0000", t0)
+		}
+		clock.Advance(wait)
+		before := send(p, clock.Now(), key)[0]
+		for i := range sessions {
+			sessions[i].Next()
+		}
+		if after := send(p, clock.Now(), key)[0]; before != "b0000" || after == "b0000" {
+			t.Errorf("after %v, its key went to %s and then to %s", wait, before, after)
+		}
+	}
 }
