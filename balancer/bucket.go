@@ -107,12 +107,8 @@ func (b *buckets) enter(next *allowances) {
 func (b *buckets) fill(i int) {
 	r := &b.run
 	a := r.state.allowances
-	cornered := !r.under(i, float64(a.burst)-rounding)
-	if !cornered {
-		r.raise(i)
-	}
 	a.sent[i]++
-	if cornered || a != b.open {
+	if !r.raise(i) || a != b.open {
 		a.apart[i]++
 	}
 	b.ask(r.state, i)

@@ -16,7 +16,7 @@ func (k *Pick) acquireEvenly(t tier) (i int, cause Cause) {
 	r := &b.run
 	b.mu.Lock()
 	known := usual && r.state == s && r.health == health
-	if !known || s.loadFactor != 0 || b.jamsChanged() {
+	if !known || s.loadFactor != 0 || r.jams.possible() && b.jamsChanged() {
 		b.enter(s.allowances)
 		if !known && !k.survey(t, usual, health) {
 			b.mu.Unlock()

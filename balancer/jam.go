@@ -80,6 +80,9 @@ func (b *buckets) lookForJams() {
 	}
 }
 
+// possible reports whether any member has had enough requests for a jam.
+func (j *jamWatch) possible() bool { return j.highest >= 0 || len(j.jammed) > 0 }
+
 // jamsChanged reports whether findJams might now mark other members.
 func (b *buckets) jamsChanged() bool {
 	r, j := &b.run, &b.run.jams
@@ -109,6 +112,12 @@ func (b *buckets) ask(s *state, i int) {
 // Answered records that the backend's response has begun. Under MaxImbalance the
 // attempt then no longer counts towards a jam, however slowly its client reads.
 func (k *Pick) Answered() {
+	if k.uploading || k.awaiting {
+		k.answer()
+	}
+}
+
+func (k *Pick) answer() {
 	if k.uploading {
 		b := &k.pool.buckets
 		b.mu.Lock()

@@ -13,6 +13,7 @@ import (
 // It is guarded by buckets.mu.
 type run struct {
 	state    *state // nil before a window's first attempt
+	burst    float64
 	attempts float64
 	marks    []float64 // +Inf for a member that cannot be used
 	rates    []float64 // c·p; 0 for a member that cannot be used
@@ -62,7 +63,7 @@ func (r *run) addUnsettled(open *allowances) {
 
 // survey finds which members of s are eligible, and reports whether any is.
 func (r *run) survey(s *state, eligible func(i int) bool) (found bool) {
-	r.state, r.health = s, 0
+	r.state, r.burst, r.health = s, float64(s.allowances.burst), 0
 	if k := len(s.members); len(r.marks) != k {
 		r.marks, r.rates, r.eligible, r.against = make([]float64, k), make([]float64, k), make([]bool, k), make([]Cause, k)
 		r.jams.jammed = make([]int, 0, k)
@@ -96,7 +97,8 @@ func (r *run) begin() {
 			r.marks[i], r.rates[i] = m.level, perWeight*s.layout.weights[i]
 		}
 	}
-	if r.rate = 0; s.layout.equal {
+	r.rate = 0
+	if s.layout.equal {
 		r.rate = perWeight * s.layout.weights[0]
 	}
 }
@@ -106,7 +108,16 @@ func (r *run) under(i int, ceiling float64) bool {
 	return r.marks[i] < r.rates[i]*r.attempts+ceiling
 }
 
-func (r *run) raise(i int) { r.marks[i] = max(r.marks[i], r.rates[i]*r.attempts) + 1 }
+// raise adds 1 to member i's level, and reports whether its bucket had room for that.
+func (r *run) raise(i int) bool {
+	mark, empty := r.marks[i], r.rates[i]*r.attempts
+	if mark-empty >= r.burst-rounding {
+		return false
+	}
+	// Floats that are not negative order as their bits do, which is quicker.
+	r.marks[i] = math.Float64frombits(max(math.Float64bits(mark), math.Float64bits(empty))) + 1
+	return true
+}
 
 // choose returns the member for a key that may use a part of each bucket: the first
 // in its order that has room in that part, or else the first that has any room, or
@@ -115,7 +126,7 @@ func (r *run) raise(i int) { r.marks[i] = max(r.marks[i], r.rates[i]*r.attempts)
 // Only the last of these may use the last unit of the burst. That keeps the unit
 // for when the members that had room have just left.
 func (r *run) choose(point uint64, home int, a allowance) int {
-	room := float64(r.state.allowances.burst - 1)
+	room := r.burst - 1
 	if level := r.marks[home] - r.rates[home]*r.attempts; level*(a.warm+a.heat) < room*a.warm {
 		return home
 	}
@@ -145,8 +156,7 @@ func (r *run) first(point uint64, ceiling float64) int {
 }
 
 // topBelow is topScore among the members whose marks are below a limit, or 0. Which
-// those are is hard to predict, so it has no branch on them. Floats that are not
-// negative order as their bits do.
+// those are is hard to predict, so it has no branch on them.
 //
 //go:noinline
 func topBelow(multipliers []uint64, marks []float64, point uint64, limit float64) (top uint64) {
