@@ -158,6 +158,77 @@ func TestLogin_ThroughAProxyServesOneRequest(t *testing.T) {
 	})
 }
 
+func TestLogin_ThroughAProxyIsNotKeptFromTheFirstRequest(t *testing.T) {
+	t.Parallel()
+	rig := newRawRig(t, direct)
+	client, server := rig.open(request("GET /", "Via: 1.1 cache", "Authorization: Negotiate ticket"))
+	server.head()
+	server.send(response("401 Unauthorized", "WWW-Authenticate: Negotiate", "Content-Length: 0")) // known, but not allowed
+	client.wantStatus(401)
+	client.send(get)
+	server.wantClosed()
+}
+
+func TestLogin_ChallengeMayHaveALateBody(t *testing.T) {
+	t.Parallel()
+	page := strings.Repeat("x", 1000)
+	client, server := newRawRig(t, direct).open(request("GET /", "Authorization: NTLM hello"))
+	server.head()
+	server.send(response("401 Unauthorized", "WWW-Authenticate: NTLM abc", lengthOf(page)))
+	client.head()
+	server.send(page) // into the buffer that held the head
+	wantNext(t, client, page)
+	client.send(request("GET /", "Authorization: NTLM answer"))
+	equal(t, "credentials", server.head().get("Authorization"), "NTLM answer")
+	server.send(okWith("ann"))
+}
+
+// challengeEarly has the backend challenge a POST that has six more bytes to send.
+func challengeEarly(t *testing.T, p path) (rig *rawRig, client, server *wire) {
+	rig = newRawRig(t, p)
+	client, server = rig.open(request("POST /", "Authorization: NTLM hello", "Content-Length: 11"), "first")
+	server.head()
+	wantNext(t, server, "first")
+	server.send(response("401 Unauthorized", "WWW-Authenticate: NTLM abc", "Content-Length: 0"))
+	equal(t, "Connection", client.wantStatus(401).get("Connection"), "")
+	return rig, client, server
+}
+
+func TestLogin_ChallengeMayComeBeforeTheBodyEnds(t *testing.T) {
+	onPaths(t, http1Paths, func(t *testing.T, p path) {
+		_, client, server := challengeEarly(t, p)
+		client.send("second", request("GET /", "Authorization: NTLM answer"))
+		wantNext(t, server, "second")
+		equal(t, "credentials", server.head().get("Authorization"), "NTLM answer")
+		server.send(okWith("ann"))
+		client.wantStatus(200)
+	})
+}
+
+func TestLogin_ClientMayLeaveAnEarlyChallenge(t *testing.T) {
+	onPaths(t, http1Paths, func(t *testing.T, p path) {
+		rig, client, server := challengeEarly(t, p)
+		client.Close()
+		server.wantClosed()
+		equal(t, "logged error", rig.logged(0).Error, "")
+	})
+}
+
+func TestLogin_BodyThatTheChallengerDropsIsNoRequest(t *testing.T) {
+	t.Parallel()
+	rig := newRawRig(t, direct)
+	client, server := rig.open(request("POST /", "Authorization: NTLM hello", "Content-Length: 100000"), "first")
+	server.head()
+	server.send(response("401 Unauthorized", "WWW-Authenticate: NTLM abc", "Content-Length: 0"))
+	client.wantStatus(401)
+	server.reset()
+	testkit.Eventually(t, "the upload to fail", func() bool {
+		client.send(get)
+		return rig.Pools()[0].Report().Backends[0].InFlight == 0
+	})
+	client.send(get).wantClosed()
+}
+
 func TestLogin_HandshakesThroughAProxyMayInterleave(t *testing.T) {
 	t.Parallel()
 	backend := startWindows(t)

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -18,6 +19,7 @@ import (
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 
+	"kwise/balancer"
 	"kwise/internal/testkit"
 )
 
@@ -133,13 +135,41 @@ func TestOneAddressMayUseMostDescriptors(t *testing.T) {
 	backends := startBackends(t, 1)
 	k := runShort(t, config(backends, probed))
 	var clients []*client
-	for range descriptorLimit / 3 {
+	for range 2 * descriptorLimit / 5 { // their requests need the margin
 		clients = append(clients, k.connectFrom(hog))
 	}
 	k.wantServed(backends[0], clients)
 	if shed, denied := k.metric(shedMetric), k.metric(deniedMetric); shed+denied > 0 {
 		t.Errorf("%d connections were shed, and %d denied", shed, denied)
 	}
+}
+
+func TestOnlyATrustedProxyRaisesAShortageByItself(t *testing.T) {
+	t.Parallel()
+	k := runShort(t, listenWith("h2c: true", config(startBackends(t, 1)))+"trusted_proxies: [127.0.0.3]\n")
+	short := func() bool {
+		return slices.ContainsFunc(k.report().Findings, func(f balancer.Finding) bool { return f.Kind == balancer.KindShortage })
+	}
+	crowd := func(source string) []*client {
+		denied := k.metric(deniedMetric)
+		clients := []*client{k.connectFrom(source), k.connectFrom(source)}
+		for _, c := range clients {
+			c.holdStreams(200)
+		}
+		testkit.Eventually(t, "denials", func() bool { return k.metric(deniedMetric) > denied+100 })
+		return clients
+	}
+	hogs := crowd(hog)
+	time.Sleep(2 * time.Second) // too little for a checkup lets a fault pass, but fails no correct proxy
+	if short() {
+		t.Error("one client has raised a finding")
+	}
+	for _, c := range hogs {
+		c.close()
+	}
+	testkit.Eventually(t, "the hog to be gone", func() bool { return k.report().Backends[0].InFlight == 0 })
+	crowd("127.0.0.3")
+	testkit.Eventually(t, "the finding", short)
 }
 
 func TestIdleBackendConnectionsMakeWayForClients(t *testing.T) {
@@ -196,5 +226,42 @@ func TestOneClientCannotTakeAllOfMaxConnections(t *testing.T) {
 	for _, c := range crowd[1:] {
 		must(t, c.get([]byte("key")).err)
 		c.close()
+	}
+}
+
+func TestARequestInAQueueOutlastsAnIdleConnection(t *testing.T) {
+	t.Parallel()
+	const limit = 32
+	backends := startBackends(t, 1)
+	k := run(t, strings.Replace(config(backends, "queue: {timeout: 1m}"), "weight:", "max_requests: 1, weight:", 1)+
+		fmt.Sprintf("limits: {max_connections: %d, idle_timeout: 1h}\n", limit))
+	var waiting []*client
+	for range limit - 1 {
+		waiting = append(waiting, k.connectFrom(hog))
+	}
+	idle := k.connectFrom(hog)
+	must(t, idle.get([]byte("key")).err)
+	for _, c := range waiting {
+		c.send(http.MethodGet, pathHold, []byte("key"))
+	}
+	testkit.Eventually(t, "the queue to fill", func() bool { return k.report().Queued == limit-2 })
+	k.connectFrom("127.0.0.3")
+	testkit.Eventually(t, "room to be made", func() bool { return k.metric(shedMetric) == 1 })
+	backends[0].release()
+	for _, c := range waiting {
+		c.mustReceive(t)
+	}
+}
+
+func TestPurgesCannotTakeAllDescriptors(t *testing.T) {
+	t.Parallel()
+	backends := startBackends(t, 8)
+	k := runShort(t, config(backends, "broadcast: {methods: [PURGE]}"))
+	for range descriptorLimit / 4 {
+		k.connectFrom(hog).send("PURGE", pathHold, []byte("key"))
+	}
+	testkit.Eventually(t, "the hog to be held back", func() bool { return k.metric(shedMetric)+k.metric(deniedMetric) > 0 })
+	for i := range 40 {
+		must(t, k.connectFrom(fmt.Sprint("127.0.1.", 1+i)).get([]byte("key")).err)
 	}
 }

@@ -75,7 +75,7 @@ func (s *Sender) Counts() (sent, missed uint64) { return s.sent.Load(), s.missed
 
 // Send sends a copy of r, which has no Stream, to each member's servers at once, as
 // far as the slots allow. It returns when all have answered, or ctx has ended.
-func (s *Sender) Send(ctx context.Context, client netip.Addr, r *http1.Request, members []*balancer.Member) Result {
+func (s *Sender) Send(ctx context.Context, client netip.Addr, payer upstream.Descriptors, r *http1.Request, members []*balancer.Member) Result {
 	var copies, unhealthy []*delivery
 	for _, m := range members {
 		for _, server := range m.Target().(*upstream.Backend).Servers(ctx) {
@@ -99,7 +99,7 @@ func (s *Sender) Send(ctx context.Context, client netip.Addr, r *http1.Request, 
 		}
 		sending.Go(func() {
 			defer s.slots.give(own)
-			d.send(ctx, *r, &kept)
+			d.send(ctx, *r, payer, &kept)
 		})
 	}
 	sending.Wait()
@@ -129,7 +129,7 @@ type delivery struct {
 	err         error // why it was not done, if it was not
 }
 
-func (d *delivery) send(ctx context.Context, r http1.Request, kept *responses) {
+func (d *delivery) send(ctx context.Context, r http1.Request, payer upstream.Descriptors, kept *responses) {
 	defer func() {
 		if value := recover(); value != nil {
 			d.status, d.err = 0, fmt.Errorf("panic: %v", value)
@@ -141,7 +141,7 @@ func (d *delivery) send(ctx context.Context, r http1.Request, kept *responses) {
 		defer cancel()
 	}
 	repeatable := r.Idempotent() || string(r.Method) == "PURGE" || string(r.Method) == "BAN"
-	f := d.server.Fetch(ctx, &r, repeatable, func(head *http1.Response, body http1.Source) {
+	f := d.server.Fetch(ctx, &r, repeatable, payer, func(head *http1.Response, body http1.Source) {
 		d.status, d.err = head.Status, fmt.Errorf("status %d", head.Status)
 		kept.add(readResponse(head, body))
 	})

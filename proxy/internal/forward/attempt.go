@@ -135,7 +135,7 @@ func (x *Exchange) awaitResponse() fault.Fault {
 		case x.resp.Status == http.StatusSwitchingProtocols && x.Request.Tunnel == nil:
 			return fault.BadResponse.Because(errUnaskedFor)
 		case x.resp.Status == http.StatusSwitchingProtocols || x.resp.Status >= http.StatusOK:
-			return x.refuseHandshake()
+			return x.noteChallenge()
 		case interim == upstream.MaxInterim:
 			return fault.BadResponse.Because(upstream.ErrInterim)
 		}
@@ -150,7 +150,7 @@ func (x *Exchange) awaitResponse() fault.Fault {
 // release ends the current attempt, if there is one, and its upload. It is
 // complete if the backend's response was read to its end.
 func (x *Exchange) release(complete bool) {
-	x.caller.setCharge(charge{})
+	x.chargeAttempt(false)
 	if x.attempt == nil {
 		return
 	}

@@ -51,20 +51,21 @@ func (x *Exchange) broadcast() fault.Fault {
 	ctx, cancel := context.WithTimeout(context.Background(), x.timeouts.Response)
 	defer cancel()
 	x.watch.allow(time.Now(), neverTimesOut)
-	x.watch.attach(onCutShort{x.watch, cancel})
-	result := pool.Broadcasts.Send(ctx, client, whole, members)
+	x.watch.attach(onCutShort{x.caller, cancel})
+	result := pool.Broadcasts.Send(ctx, client, x.caller.descriptors, whole, members)
 	x.watch.attach(nil)
 	return x.answerBroadcast(result)
 }
 
-// onCutShort aborts only for Caller.CutShort and Shed. The watchdog holds its lock during Abort.
+// onCutShort aborts only for Caller.CutShort and Shed, and when the caller's descriptors are
+// revoked. The watchdog holds its lock during Abort.
 type onCutShort struct {
-	watch  *watchdog
+	caller *Caller
 	cancel func()
 }
 
 func (o onCutShort) Abort() {
-	if o.watch.cut.Failed() {
+	if o.caller.watch.cut.Failed() || o.caller.descriptors.Revoked() {
 		o.cancel()
 	}
 }

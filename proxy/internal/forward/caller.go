@@ -8,6 +8,7 @@ import (
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/route"
+	"kwise/proxy/internal/upstream"
 )
 
 // Client is the front end's half of an exchange.
@@ -35,8 +36,7 @@ type Caller struct {
 	watch  watchdog
 	logins []*login // the least recently used first; only its exchanges touch them
 
-	descriptors Descriptors
-	charged     charge
+	descriptors upstream.Descriptors
 }
 
 // Init comes first. The holder counts what each exchange buffers.
@@ -47,7 +47,7 @@ func (c *Caller) Init(client Client, holder *memory.Holder) {
 
 // Bind says whom the next requests are from. The serial number spreads connections
 // over the stripes of a Tally.
-func (c *Caller) Bind(peer *route.Peer, serial uint64, descriptors Descriptors) {
+func (c *Caller) Bind(peer *route.Peer, serial uint64, descriptors upstream.Descriptors) {
 	c.peer, c.serial, c.descriptors = peer, serial, descriptors
 }
 

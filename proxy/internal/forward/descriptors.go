@@ -1,36 +1,34 @@
 package forward
 
-// Descriptors is where the requests of one client connection answer for the file descriptors
-// of their backend connections. Any goroutine may call its methods.
-type Descriptors interface {
-	// Charge adds to the attempts under way, and to the descriptors that they hold.
-	Charge(attempts, descriptors int)
+import (
+	"errors"
+	"fmt"
+	"syscall"
+)
 
-	// BeginDial asks for room for new connections, which stays booked until EndDial. An
-	// error refuses them, and is a fault.IsShortage.
-	BeginDial(descriptors int) error
-	EndDial(descriptors int)
-}
+// The refusals of upstream.Descriptors.BeginDial.
+var (
+	ErrShort   = fmt.Errorf("the remaining file descriptors are kept for others: %w", syscall.EMFILE)
+	ErrHogging = fmt.Errorf("this client holds most of the file descriptors: %w", syscall.EMFILE)
+)
 
-// charge is what one attempt has put on its Descriptors.
-type charge struct{ attempts, descriptors int }
-
-// setCharge replaces the charge of the caller's attempt, and adds the connections of its logins.
-func (c *Caller) setCharge(to charge) {
-	to.descriptors += len(c.logins)
-	if to != c.charged {
-		c.descriptors.Charge(to.attempts-c.charged.attempts, to.descriptors-c.charged.descriptors)
-		c.charged = to
-	}
-}
-
-// chargeAttempt charges for the attempt under way, and returns how many descriptors that holds.
+// chargeAttempt charges for the attempt's connection if it has one to itself, in the place
+// of any earlier charge. It returns how many descriptors that is.
 func (x *Exchange) chargeAttempt(exclusive bool) (descriptors int) {
 	if exclusive {
 		descriptors = 1
 	}
-	x.caller.setCharge(charge{1, descriptors})
+	if descriptors != x.charged {
+		x.caller.descriptors.Charge(0, descriptors-x.charged)
+		x.charged = descriptors
+	}
 	return descriptors
+}
+
+// hogged reports whether a shortage is the doing of this client alone, and so says nothing
+// about its pool. A trusted proxy stands for many clients.
+func (x *Exchange) hogged(shortage error) bool {
+	return errors.Is(shortage, ErrHogging) && !x.config.Trusted.Has(x.caller.peer.Addr)
 }
 
 // CloseSpare closes some of the backend connections that no request is using.

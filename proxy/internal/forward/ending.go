@@ -34,7 +34,8 @@ func (x *Exchange) endAttempt(f fault.Fault, now time.Time) {
 	o := stats.Outcome{Status: x.status, Bytes: x.sent, Latency: x.latency, Busy: now.Sub(x.began), Cache: x.cache}
 	switch f.Reason {
 	case fault.ConnectFailed, fault.BackendClosed, fault.BadResponse:
-		if o.Broken = !fault.IsShortage(f.Cause); !o.Broken {
+		o.Broken = !fault.IsShortage(f.Cause)
+		if !o.Broken && !x.hogged(f.Cause) {
 			x.pick.Starved()
 		}
 	case fault.ResponseBroken:

@@ -59,6 +59,7 @@ type progress struct {
 	exhausted bool             // no backend is left to try
 	attempt   upstream.Attempt // nil between attempts
 	reused    bool             // the failed attempt went out on a connection that had been idle
+	charged   int              // descriptors of the attempt
 	login     loginUse
 	upload    *upload
 	began     time.Time         // the attempt's start, until its end has been reported
@@ -90,6 +91,7 @@ func (x *Exchange) Begin(config *Config, caller *Caller, refusal fault.Fault) {
 	if x.fault = x.findRoute(); x.route == nil {
 		return
 	}
+	caller.descriptors.Charge(1, 0)
 	r, pool := &x.Request, x.route.Pool
 	x.key = x.origin.Key(r, pool.Keys)
 	if limit := x.route.MaxBodyBytes; limit > 0 && max(r.Length, int64(len(r.Whole))) > limit {
@@ -254,6 +256,11 @@ func (x *Exchange) relayResponse() fault.Fault {
 	x.status, x.out = x.resp.Status, x.client.Respond(&x.resp, hasBody)
 	var end relayEnd
 	x.sent, end = relay(x.out, content, &x.route.ResponseRules, x.watch)
+	if !end.failed() && x.uploadGoesOn() {
+		if end.writeErr = x.out.Flush(); !end.failed() {
+			<-x.upload.done
+		}
+	}
 	x.release(content.Done())
 
 	switch {
@@ -283,6 +290,9 @@ func (x *Exchange) account() {
 	x.endAttempt(x.fault, x.end)
 	x.pick.Done()
 	x.watch.end()
+	if x.route != nil {
+		x.caller.descriptors.Charge(-1, 0)
+	}
 
 	if x.fault.Failed() {
 		x.aborted = x.aborted || x.status != 0 || x.fault.Reason == fault.ClientClosed
@@ -308,12 +318,13 @@ func (x *Exchange) account() {
 }
 
 // InStep reports, during Client.Respond, whether the client's next bytes can be
-// trusted to start a request, and its connection has not been interrupted.
+// trusted to start a request, and its connection has not been interrupted. If the
+// request's body has yet to end, Outcome.BodyTaken has the last word.
 func (x *Exchange) InStep() bool {
 	if x.fault.Failed() && (x.fault.Reason == fault.BadRequest || x.fault.Reason == fault.BadMethod || x.watch.fault().Failed()) {
 		return false
 	}
-	return x.bodyTaken()
+	return x.bodyTaken() || x.uploadGoesOn()
 }
 
 // recover, deferred, makes a panic the fault of this request alone.

@@ -6,7 +6,6 @@ import (
 
 	"kwise/balancer"
 	"kwise/proxy/internal/fault"
-	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/http2"
 	"kwise/proxy/internal/upstream"
 )
@@ -35,16 +34,19 @@ type loginUse struct {
 	found   *login // for its next attempt
 	relayed bool   // the request has come through a proxy
 	resumed bool   // the attempt is on a login's connection
+
+	// challenge is that of the final response, whose fields do not outlast its body.
+	challenge upstream.Challenge
 }
 
 // findLogin looks for a connection that the request is to go on, and returns the name of
 // its backend, or "". It needs the fields as they were received.
 func (x *Exchange) findLogin() (backend string) {
+	x.login.relayed = x.origin.Proxied(&x.Request)
 	for _, l := range x.caller.logins {
 		if l.pool != x.route.Pool.Balancer() || l.client != string(x.origin.Client) {
 			continue
 		}
-		x.login.relayed = x.config.Trusted.Has(x.caller.peer.Addr) || slices.ContainsFunc(x.Request.Fields, showsProxy)
 		if x.login.relayed && (l.Challenge != upstream.Pending || !upstream.LogsIn(&x.Request)) {
 			return ""
 		}
@@ -53,8 +55,6 @@ func (x *Exchange) findLogin() (backend string) {
 	}
 	return ""
 }
-
-func showsProxy(f http1.Field) bool { return f.Kind.Forwarding() || f.Is("via") }
 
 // resumeLogin returns an attempt on the connection that findLogin found, or nil.
 func (x *Exchange) resumeLogin() (attempt upstream.Attempt) {
@@ -74,7 +74,7 @@ func (x *Exchange) resumeLogin() (attempt upstream.Attempt) {
 // keepLogin ends a clean attempt if its connection is to be the caller's, and reports
 // whether it has.
 func (x *Exchange) keepLogin(attempt upstream.Attempt) bool {
-	challenge := upstream.ChallengeOf(&x.resp)
+	challenge := x.login.challenge
 	wanted := challenge != upstream.NoChallenge || x.login.resumed
 	if x.login.relayed {
 		wanted = challenge == upstream.Pending
@@ -88,14 +88,22 @@ func (x *Exchange) keepLogin(attempt upstream.Attempt) bool {
 	return true
 }
 
-// refuseHandshake sends an HTTP/2 client back to HTTP/1.1 if the response is one half of
-// a handshake. The streams of a connection could not take turns at the other half.
-func (x *Exchange) refuseHandshake() fault.Fault {
-	if upstream.ChallengeOf(&x.resp) != upstream.Pending || x.Request.Protocol != http2.Version || !upstream.LogsIn(&x.Request) {
+// noteChallenge looks at a final response. If that is one half of a handshake, an HTTP/2
+// client is sent back to HTTP/1.1, since its streams could not take turns at the other half.
+func (x *Exchange) noteChallenge() fault.Fault {
+	x.login.challenge = upstream.ChallengeOf(&x.resp)
+	if x.login.challenge != upstream.Pending || x.Request.Protocol != http2.Version || !upstream.LogsIn(&x.Request) {
 		return fault.Fault{}
 	}
 	x.aborted = true
 	return fault.BadRequest.Because(errLoginOverHTTP2)
+}
+
+// uploadGoesOn reports whether the request's body is to be relayed to its end behind the
+// response. IIS challenges before it reads a body, and the handshake needs both connections.
+func (x *Exchange) uploadGoesOn() bool {
+	return x.login.challenge == upstream.Pending && x.attempt != nil && x.Request.Stream != nil &&
+		!x.resp.Close && x.Request.Protocol != http2.Version && !x.backend.MayRefuse(&x.Request)
 }
 
 // keep adds a login, in the place of the client's last in that pool, or if need be of
@@ -109,7 +117,6 @@ func (c *Caller) keep(l *login) {
 		c.take(old).Close()
 	}
 	c.logins = append(c.logins, l)
-	c.setCharge(charge{})
 	c.descriptors.Charge(0, 1)
 }
 

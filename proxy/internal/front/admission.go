@@ -2,6 +2,8 @@ package front
 
 import (
 	"time"
+
+	"kwise/proxy/internal/forward"
 )
 
 const (
@@ -46,12 +48,12 @@ func (a *admission) awaitDescriptors(c *connection) bool {
 	}
 	for pause := minAcceptPause; !s.closing.Load(); pause = min(2*pause, maxAcceptPause) {
 		shed := s.shed.Load()
-		answer := s.findRoom(c, 0)
+		answer := s.findRoom(c, false)
 		if answer != granted || s.shed.Load() > shed {
 			s.acceptErrors.Add(1)
-			a.complain("cannot accept every connection", "error", errShort)
+			a.complain("cannot accept every connection", "error", forward.ErrShort)
 		}
-		if answer == granted || answer == refused {
+		if answer == granted || answer >= refused {
 			return answer == granted
 		}
 		time.Sleep(pause)

@@ -45,7 +45,7 @@ func (c *connection) activity() activity {
 	switch {
 	case c.queued:
 		return queued
-	case c.attempts.Load() > 0:
+	case c.requests.Load() > 0:
 		return busy
 	case c.used.Load():
 		return idle
@@ -62,10 +62,11 @@ type holding struct {
 
 // holder is a client and what it holds.
 type holder struct {
-	client netip.Prefix
-	held   int
-	conns  []holding
-	sorted bool // conns has the cheapest to lose first
+	client   netip.Prefix
+	held     int
+	conns    []holding
+	sorted   bool // conns has the cheapest to lose first
+	wasLarge bool // it is in census.large
 }
 
 // census says who holds the descriptors. It is taken only while something is short, so
@@ -97,11 +98,20 @@ func (cs *connections) current() *census {
 	return s
 }
 
+// add lists a connection that the census has not counted under its present address.
 func (s *census) add(c *connection) {
-	if !c.gone {
-		h, held := s.holderOf(c), 1+int(c.backends.Load())
-		h.conns = append(h.conns, holding{c, c.activity(), held})
-		s.charge(h, held)
+	c.counted = 0
+	s.recount(c)
+	h := s.holderOf(c)
+	h.conns = append(h.conns, holding{c, c.activity(), c.counted})
+}
+
+// recount brings what a listed connection holds up to date.
+func (s *census) recount(c *connection) {
+	if c.gone {
+		s.count(c, 0)
+	} else {
+		s.count(c, 1+int(c.backends.Load()))
 	}
 }
 
@@ -113,12 +123,14 @@ func (s *census) holderOf(c *connection) *holder {
 	return s.holders[client]
 }
 
-func (s *census) charge(h *holder, descriptors int) {
-	if h.held < largeHolding && h.held+descriptors >= largeHolding {
-		s.large = append(s.large, h)
+func (s *census) count(c *connection, descriptors int) {
+	h := s.holderOf(c)
+	h.held += descriptors - c.counted
+	s.total += descriptors - c.counted
+	c.counted = descriptors
+	if h.held >= largeHolding && !h.wasLarge {
+		h.wasLarge, s.large = true, append(s.large, h)
 	}
-	h.held += descriptors
-	s.total += descriptors
 }
 
 // above returns the largest holder if that is large, and would hold at least twice as
@@ -142,10 +154,10 @@ func (s *census) dearest(h *holder) activity {
 	return idle
 }
 
-// take removes and returns the cheapest of a holder's connections whose activity is in
+// cheapest returns the cheapest of a holder's connections whose activity is in
 // this range, or nil. Of those that are busy it is the one that holds most, and otherwise
 // the oldest.
-func (s *census) take(h *holder, from, to activity) *connection {
+func (s *census) cheapest(h *holder, from, to activity) *connection {
 	if !h.sorted {
 		h.sorted = true
 		slices.SortFunc(h.conns, func(a, b holding) int {
@@ -156,8 +168,10 @@ func (s *census) take(h *holder, from, to activity) *connection {
 		h.conns = h.conns[1:]
 	}
 	for _, c := range h.conns {
-		if now := c.activity(); !c.gone && from <= now && now <= to && (now <= c.was || now < busy) {
-			s.charge(h, -c.held)
+		if c.gone || clientOf(c.addr) != h.client {
+			continue
+		}
+		if now := c.activity(); from <= now && now <= to && (now <= c.was || now < busy) {
 			return c.connection
 		}
 	}

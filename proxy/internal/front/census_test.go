@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 )
 
 // crowd builds a census one connection at a time.
@@ -57,7 +58,7 @@ func TestCensus_TakesTheCheapestFirst(t *testing.T) {
 	woken.Charge(1, 1) // since the census
 
 	takeAll := func(from, to activity) (taken []*connection) {
-		for c := s.take(s.holderOf(small), from, to); c != nil; c = s.take(s.holderOf(small), from, to) {
+		for c := s.cheapest(s.holderOf(small), from, to); c != nil; c = s.cheapest(s.holderOf(small), from, to) {
 			c.gone, taken = true, append(taken, c)
 		}
 		return taken
@@ -67,5 +68,33 @@ func TestCensus_TakesTheCheapestFirst(t *testing.T) {
 	}
 	if got := takeAll(queued, busy); !slices.Equal(got, []*connection{waiting, large, small}) {
 		t.Errorf("of the rest it took %v", got)
+	}
+}
+
+func TestCensus_FollowsConnectionsThatEndOrAreRenamed(t *testing.T) {
+	s := newCrowd()
+	s.expires = time.Now().Add(time.Hour)
+	cs := &connections{census: &s.census}
+	cs.init(nil)
+	balancer := netip.MustParseAddr("192.0.2.1")
+	lasting := &connection{addr: balancer}
+	cs.add(lasting)
+	for range 100 {
+		short := &connection{addr: balancer}
+		cs.add(short)
+		cs.remove(short)
+	}
+	for i := range 50 {
+		named := &connection{addr: balancer}
+		cs.add(named)
+		cs.setAddr(named, netip.AddrFrom4([4]byte{10, 0, 0, byte(i)}))
+	}
+	own := s.holderOf(lasting)
+	if s.total != 51 || own.held != 1 || s.above(new(holder)) != nil {
+		t.Errorf("the load balancer holds %d of %d", own.held, s.total)
+	}
+	cs.remove(lasting)
+	if c := s.cheapest(own, queued, busy); c != nil {
+		t.Errorf("%v would be closed for its load balancer", c.addr)
 	}
 }

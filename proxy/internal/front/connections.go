@@ -28,13 +28,14 @@ type connection struct {
 	account  memory.Account
 
 	// What it holds.
-	attempts, backends atomic.Int32
-	used               atomic.Bool
+	requests, backends atomic.Int32
+	used, revoked      atomic.Bool
 	caller             atomic.Pointer[forward.Caller] // nil unless it speaks HTTP/1
 
 	// Guarded by connections.mu.
 	addr         netip.Addr // of the peer
 	queued, gone bool
+	counted      int // descriptors, in connections.census
 
 	mu       sync.Mutex
 	draining bool
@@ -150,18 +151,30 @@ func (cs *connections) admitWaiting() { cs.change(func() { cs.closing = true }) 
 func (cs *connections) remove(c *connection) {
 	cs.change(func() {
 		delete(cs.open, c)
-		c.gone = true // for a census that still lists it
+		cs.strikeOff(c)
 		if cs.leaving == c {
 			cs.leaving = nil
 		}
 	})
 }
 
+// strikeOff takes c out of the census's counts. It needs cs.mu.
+func (cs *connections) strikeOff(c *connection) {
+	c.gone = true
+	if cs.census != nil {
+		cs.census.recount(c)
+	}
+}
+
 // setAddr makes c the connection of the client that its PROXY header names.
 func (cs *connections) setAddr(c *connection, addr netip.Addr) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
+	if cs.census != nil {
+		cs.census.count(c, 0)
+	}
 	c.addr = addr
+	cs.amendCensus(c)
 }
 
 // freeing reports whether a shed connection is about to free many backend connections.
@@ -172,7 +185,8 @@ func (cs *connections) freeing() bool {
 
 // shed closes c at once, and stops its requests. It needs cs.mu.
 func (cs *connections) shed(c *connection) {
-	c.gone = true
+	cs.strikeOff(c)
+	c.revoked.Store(true)
 	if c.backends.Load() >= largeHolding {
 		cs.leaving, cs.leavingSince = c, time.Now()
 	}

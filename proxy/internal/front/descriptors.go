@@ -1,11 +1,10 @@
 package front
 
 import (
-	"fmt"
 	"sync/atomic"
-	"syscall"
 	"time"
 
+	"kwise/proxy/internal/forward"
 	"kwise/proxy/internal/sock"
 )
 
@@ -38,8 +37,6 @@ const (
 	spareInterval = 10 * time.Millisecond
 )
 
-var errShort = fmt.Errorf("the remaining file descriptors are kept for others: %w", syscall.EMFILE)
-
 // descriptorBudget divides the process's file descriptors.
 type descriptorBudget struct {
 	capacity atomic.Int64 // the most that sockets may have open for clients
@@ -66,6 +63,9 @@ func (b *descriptorBudget) exhausted() {
 
 func (b *descriptorBudget) used() int { return sock.Descriptors() + int(b.dialing.Load()) }
 
+// over reports that even the margin is used up.
+func (b *descriptorBudget) over() bool { return b.used() > int(b.capacity.Load()) }
+
 // ample reports, at little cost, that nobody needs to be refused.
 func (b *descriptorBudget) ample() bool {
 	if expires := b.expires.Load(); expires == nil || time.Until(*expires) < 0 {
@@ -79,42 +79,41 @@ type room uint8
 
 const (
 	granted room = iota
-	margin       // only the margin is left, and no client holds enough to be blamed
-	full         // not even that
+	full         // it has to wait
 	refused      // the client is among the largest holders
+	hogging      // and holds more than all others together
 )
 
 // findRoom decides on a descriptor that is already counted as used. When they are short,
 // it frees some: idle backend connections first, and then a large holder's connections.
-func (s *Server) findRoom(c *connection, descriptors int) room {
-	if s.descriptors.ample() {
+// The descriptor is c's own, or if dials is set, for a request of c's.
+func (s *Server) findRoom(c *connection, dials bool) room {
+	if s.descriptors.ample() || dials && !s.descriptors.over() {
 		return granted
 	}
 	s.conns.mu.Lock()
 	defer s.conns.mu.Unlock()
 	if c.gone {
-		return refused
+		return hogging // it has been shed
 	}
 	census := s.conns.current()
-	own := census.holderOf(c)
-	answer := s.makeRoom(census, own)
-	if answer <= margin {
-		census.charge(own, descriptors)
+	if dials {
+		census.recount(c)
 	}
-	return answer
+	return s.makeRoom(census, census.holderOf(c), dials)
 }
 
 // makeRoom needs s.conns.mu.
-func (s *Server) makeRoom(census *census, own *holder) room {
+func (s *Server) makeRoom(census *census, own *holder, dials bool) room {
 	for {
-		over := s.descriptors.used() > int(s.descriptors.capacity.Load())
+		over := s.descriptors.over()
 		if over && time.Since(s.spared) >= spareInterval {
 			s.current.Load().Forward.CloseSpare()
 			s.spared = time.Now()
 			continue
 		}
 		switch top := census.above(own); {
-		case !over && (top != nil || census.total < int(s.descriptors.mark.Load())):
+		case !over && (dials || top != nil || census.total < int(s.descriptors.mark.Load())):
 			return granted
 		case top != nil && s.conns.freeing():
 			return full
@@ -123,13 +122,15 @@ func (s *Server) makeRoom(census *census, own *holder) room {
 				return full
 			}
 		case own.held >= largeHolding:
-			if !s.shedFrom(census, own, queued, idle) {
-				return refused
+			if s.shedFrom(census, own, queued, idle) {
+				continue
 			}
-		case over:
-			return full
+			if 2*own.held > census.total {
+				return hogging
+			}
+			return refused
 		default:
-			return margin
+			return full
 		}
 	}
 }
@@ -139,13 +140,13 @@ func (s *Server) relieve() {
 	s.descriptors.exhausted()
 	s.conns.mu.Lock()
 	defer s.conns.mu.Unlock()
-	s.makeRoom(s.conns.current(), new(holder))
+	s.makeRoom(s.conns.current(), new(holder), false)
 }
 
 // shedFrom closes one of a holder's connections, if it has one whose activity is in this
 // range. It needs s.conns.mu.
 func (s *Server) shedFrom(census *census, h *holder, from, to activity) bool {
-	c := census.take(h, from, to)
+	c := census.cheapest(h, from, to)
 	if c == nil {
 		return false
 	}
@@ -162,32 +163,43 @@ func (s *Server) countShed(c *connection) {
 	}
 }
 
-// Charge implements forward.Descriptors.
-func (c *connection) Charge(attempts, descriptors int) {
-	if !c.used.Load() {
-		c.used.Store(true)
+// Charge implements upstream.Descriptors.
+func (c *connection) Charge(requests, descriptors int) {
+	if descriptors != 0 {
+		c.backends.Add(int32(descriptors))
 	}
-	c.attempts.Add(int32(attempts))
-	c.backends.Add(int32(descriptors))
+	if requests != 0 {
+		c.requests.Add(int32(requests))
+		if !c.used.Load() {
+			c.used.Store(true)
+		}
+	}
 }
 
-// BeginDial implements forward.Descriptors.
+// BeginDial implements upstream.Descriptors.
 func (c *connection) BeginDial(descriptors int) error {
 	s := c.server
 	for pause, waited := time.Millisecond, time.Duration(0); ; pause, waited = min(2*pause, maxRoomPause), waited+pause {
 		s.descriptors.dialing.Add(int64(descriptors))
-		answer := s.findRoom(c, descriptors)
-		if answer <= margin {
+		answer := s.findRoom(c, true)
+		if answer == granted {
 			return nil
 		}
 		c.EndDial(descriptors)
-		if answer == refused || waited >= roomWait {
-			s.dialsDenied.Add(1)
-			return errShort
+		if answer == full && waited < roomWait {
+			time.Sleep(pause)
+			continue
 		}
-		time.Sleep(pause)
+		s.dialsDenied.Add(1)
+		if answer == hogging {
+			return forward.ErrHogging
+		}
+		return forward.ErrShort
 	}
 }
 
-// EndDial implements forward.Descriptors.
+// EndDial implements upstream.Descriptors.
 func (c *connection) EndDial(descriptors int) { c.server.descriptors.dialing.Add(-int64(descriptors)) }
+
+// Revoked implements upstream.Descriptors.
+func (c *connection) Revoked() bool { return c.revoked.Load() }

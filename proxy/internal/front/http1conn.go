@@ -258,7 +258,7 @@ func (c *http1Conn) complete(spare *[]http1.Field) {
 	case outcome.Status == http.StatusSwitchingProtocols:
 		c.closing = true
 	case c.wantsClose && outcome.BodyTaken && len(c.In.Buffered()) == 0:
-	case c.closing || outcome.Interrupted:
+	case c.closing || outcome.Interrupted || !outcome.BodyTaken:
 		c.closing, c.ending = true, endLinger
 	case outcome.Failed:
 		c.AllowWriting(time.Time{})

@@ -93,6 +93,17 @@ func (o *Origin) Identify(r *http1.Request, trusted Trusted) {
 	}
 }
 
+// Proxied reports whether the peer is a trusted proxy, or r's fields show that it is a
+// proxy. It comes between Identify and Rewrite.
+func (o *Origin) Proxied(r *http1.Request) bool {
+	for i := range r.Fields {
+		if f := &r.Fields[i]; f.Kind.Forwarding() || f.Is("via") {
+			return true
+		}
+	}
+	return o.relayed
+}
+
 // forwardedScheme reads the first of a list, which is the hop nearest the client.
 func forwardedScheme(list []byte, otherwise string) string {
 	switch first, _ := http1.NextItem(list, ','); {

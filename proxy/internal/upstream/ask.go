@@ -72,17 +72,28 @@ func (b *Backend) at(addr netip.Addr) *Backend {
 // Fetch sends r, which has no Stream, and has read take the final response. If r is
 // repeatable, it is sent again after a failure that may be only its connection's.
 // Nothing that happens here counts towards the backend's health or load.
-func (s Server) Fetch(ctx context.Context, r *http1.Request, repeatable bool, read func(*http1.Response, http1.Source)) fault.Fault {
+func (s Server) Fetch(ctx context.Context, r *http1.Request, repeatable bool, payer Descriptors, read func(*http1.Response, http1.Source)) fault.Fault {
 	b := s.backend
 	if s.Addr.IsValid() {
 		b = b.at(s.Addr)
 		defer b.retire()
 	}
+	held := 0 // on a shared HTTP/2 connection
+	if !b.MayRefuse(r) || s.Addr.IsValid() {
+		held = 1
+	}
+	payer.Charge(0, held)
+	defer payer.Charge(0, -held)
+
 	attempt := b.Reuse(r)
 	for again := false; ; again = true {
 		if again || attempt == nil {
-			var err error
-			if attempt, err = b.connect(ctx, r, again); err != nil {
+			err := payer.BeginDial(held)
+			if err == nil {
+				attempt, err = b.connect(ctx, r, again)
+				payer.EndDial(held)
+			}
+			if err != nil {
 				return fault.ConnectFailed.Because(err)
 			}
 		}

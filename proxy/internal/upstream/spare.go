@@ -1,5 +1,20 @@
 package upstream
 
+// Descriptors is where the requests of one client connection answer for the file descriptors
+// of their backend connections. Any goroutine may call its methods.
+type Descriptors interface {
+	// Charge adds to the requests under way, and to the descriptors that they hold.
+	Charge(requests, descriptors int)
+
+	// BeginDial asks for room for new connections, which stays booked until EndDial. An
+	// error refuses them.
+	BeginDial(descriptors int) error
+	EndDial(descriptors int)
+
+	// Revoked reports whether the connection has been closed to free its descriptors.
+	Revoked() bool
+}
+
 // Exclusive reports whether an attempt has its connection to itself.
 func Exclusive(a Attempt) bool {
 	call, overHTTP2 := a.(*http2Call)
