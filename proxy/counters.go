@@ -43,6 +43,10 @@ type PoolCounters struct {
 	RetriesDenied uint64 // safe retries that the budget refused
 	Ejections     uint64
 
+	// TrailersDropped counts the requests that reached an HTTP/2 backend without
+	// their unannounced trailers, because they shared a connection.
+	TrailersDropped uint64
+
 	Broadcasts      uint64 // requests sent to every backend
 	BroadcastMisses uint64 // times that a backend which was out did not do one
 
@@ -75,7 +79,7 @@ func (s *Server) Counters() Counters {
 		requests, members := p.Tally.Read(), p.Counts()
 		broadcasts, misses := p.Broadcasts.Counts()
 		c.Pools[p.Name()] = PoolCounters{
-			Broadcasts: broadcasts, BroadcastMisses: misses,
+			Broadcasts: broadcasts, BroadcastMisses: misses, TrailersDropped: requests.TrailersDropped,
 			Statuses: requests.Statuses, Latency: Histogram(requests.Latency), Failures: requests.Failures,
 			Retries: requests.Retries, RetriesDenied: requests.RetriesDenied, Ejections: members.Ejections,
 			Discovery: members.Discovery, DiscoveryFailures: members.DiscoveryFailures, DiscoveryFailing: members.DiscoveryFailing,

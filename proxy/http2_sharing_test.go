@@ -30,9 +30,9 @@ type sharedRig struct {
 	download io.Reader
 }
 
-func newSharedRig(t *testing.T) *sharedRig {
+func newSharedRig(t *testing.T, tweaks ...tweak) *sharedRig {
 	r := &sharedRig{t: t, backend: newRawBackend(t)}
-	r.testProxy = path{h2c, h2c}.start(t, pki{}, r.backend.addr, nil)
+	r.testProxy = path{h2c, h2c}.start(t, pki{}, r.backend.addr, tweaks)
 	client := r.dial().send(get)
 	r.shared = r.accept().awaitRequest()
 	r.shared.head(false, ":status=200")
@@ -150,6 +150,8 @@ func TestSharing_TrailersNeverFollowAnotherRequest(t *testing.T) {
 	rig.shared.head(true, ":status=200")
 	client.wantStatus(200)
 	rig.wantDownloadWhole()
+	equal(t, "requests that lost their trailers", rig.counters().TrailersDropped, 1)
+	equal(t, "the loss is logged", strings.Contains(rig.events.String(), `level=WARN msg="trailers dropped" pool=web client=127.0.0.1`), true)
 
 	// Alone on the connection they pass, and no request may follow them.
 	client.send(request("POST /", asCall, chunked), chunk("a"), "0\r\nSum: 1\r\n\r\n")
@@ -157,6 +159,39 @@ func TestSharing_TrailersNeverFollowAnotherRequest(t *testing.T) {
 	other := rig.dial().send(request("POST /"))
 	rig.accept().awaitRequest().head(true, ":status=200")
 	other.wantStatus(200)
+}
+
+func TestSharing_IdempotentRequestIsRepeatedForItsTrailers(t *testing.T) {
+	t.Parallel()
+	rig := newSharedRig(t)
+	client := dialFrames(t, rig.addr)
+	put := func(stream uint32) {
+		client.request(stream, false, getWith(":method=PUT", "content-length=4")...)
+		must(t, client.framer.WriteData(stream, false, []byte("da")))
+		rig.shared.stream = rig.shared.await(http2.FrameData).Header().StreamID
+	}
+	end := func(stream uint32) {
+		must(t, client.framer.WriteData(stream, false, []byte("ta")))
+		client.request(stream, true, "sum=1")
+	}
+
+	put(1)
+	end(1)
+	rig.shared.await(http2.FrameRSTStream)
+	own := rig.accept()
+	equal(t, "trailers of the repeat", own.trailers(), "sum=1")
+	own.head(true, ":status=201")
+	equal(t, "response", client.outcome(1), ":status=201")
+	equal(t, "requests that lost their trailers", rig.counters().TrailersDropped, 0)
+
+	// It is too late once the response has begun.
+	put(3)
+	rig.shared.head(false, ":status=200")
+	equal(t, "response", client.outcome(3), ":status=200")
+	end(3)
+	equal(t, "trailers on the shared connection", rig.shared.trailers(), "")
+	equal(t, "requests that lost their trailers", rig.counters().TrailersDropped, 1)
+	rig.wantDownloadWhole()
 }
 
 func TestSharing_ReplayedBodyKeepsItsTrailers(t *testing.T) {
@@ -227,6 +262,27 @@ func TestSharing_PausedDownloadIsNotFollowed(t *testing.T) {
 	client.wantStatus(201)
 }
 
+func TestSharing_MaxIdleLimitsOnlyUnusedConnections(t *testing.T) {
+	t.Parallel()
+	rig := newSharedRig(t, withPool(func(p *proxy.Pool) { p.Connections.MaxIdle = 1 }))
+	must(t, rig.shared.framer.WriteSettings(http2.Setting{ID: http2.SettingMaxConcurrentStreams, Val: 1}))
+	must(t, rig.shared.framer.WriteData(1, false, []byte("x")))
+	_, err := rig.download.Read(make([]byte, 1)) // so the proxy has read the settings
+	must(t, err)
+
+	first := rig.dial().send(get)
+	next := rig.accept().awaitRequest()
+	second := rig.dial().send(get)
+	next.awaitRequest().head(true, ":status=200")
+	second.wantStatus(200)
+	next.stream = 1
+	next.head(true, ":status=200")
+	first.wantStatus(200)
+
+	rig.wantDownloadWhole()
+	next.await(http2.FrameGoAway)
+}
+
 func TestSharing_ManyResetsRetireAConnection(t *testing.T) {
 	t.Parallel()
 	rig := newSharedRig(t)
@@ -273,7 +329,7 @@ func TestSharing_RefusedResponseCostsOnlyItsStream(t *testing.T) {
 // Go's server renews the connection's window only as its handlers read.
 func TestSharing_UnreadCallsLeaveOthersAWindow(t *testing.T) {
 	t.Parallel()
-	const unread = 20
+	const unread = 150
 	arrived := make(chan string, unread+1)
 	rig := newHTTPRig(t, path{h2c, h2c}, func(w http.ResponseWriter, r *http.Request) {
 		arrived <- r.RemoteAddr
@@ -285,12 +341,13 @@ func TestSharing_UnreadCallsLeaveOthersAWindow(t *testing.T) {
 		}
 	})
 	client := rig.dial().send(request("POST /", asCall, chunked))
-	shared := receive(t, "the call", arrived)
+	connections := map[string]bool{receive(t, "the call", arrived): true}
 	var others []*wire
 	for range unread {
 		others = append(others, rig.dial().send(request("POST /unread", asCall, chunked)))
-		equal(t, "connection", receive(t, "an unread call", arrived), shared)
+		connections[receive(t, "an unread call", arrived)] = true
 	}
+	equal(t, "at most three connections", len(connections) <= 3, true)
 	var sent atomic.Int32
 	for _, other := range others {
 		go func() {
@@ -298,7 +355,7 @@ func TestSharing_UnreadCallsLeaveOthersAWindow(t *testing.T) {
 			sent.Add(1)
 		}()
 	}
-	testkit.Eventually(t, "twice the window to be sent", func() bool { return sent.Load() == unread })
+	testkit.Eventually(t, "many times the window to be sent", func() bool { return sent.Load() == unread })
 
 	wait := inBackground(t, func() error {
 		_, err := io.WriteString(client.Conn, chunk(pad(2_000_000))+lastChunk)
@@ -387,6 +444,10 @@ func TestSharing_KeptUploadIsGivenBack(t *testing.T) {
 		"answered": func(client *wire, server *backendFrames) {
 			server.head(true, ":status=200")
 			client.wantStatus(200)
+		},
+		"being answered": func(client *wire, server *backendFrames) {
+			server.head(false, ":status=200")
+			client.head()
 		},
 		"failed": func(client *wire, server *backendFrames) {
 			server.reset()

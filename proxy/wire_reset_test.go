@@ -64,7 +64,7 @@ func TestWire_ResetOfATunnelIsPassedOn(t *testing.T) {
 }
 
 // backlog is more than a client's socket takes unread, and less than the proxy's does.
-var backlog = strings.Repeat("x", 300<<10)
+var backlog = strings.Repeat("x", 160<<10)
 
 // narrow returns a client that takes little without reading.
 func (r *rawRig) narrow() *wire {

@@ -117,6 +117,7 @@ func collectTraffic(out series, c proxy.PoolCounters) {
 	out.counters("failures_total", "Requests without a complete response from a backend.", "reason", c.Failures)
 	out.counter("retries_total", "Attempts after a request's first.", c.Retries)
 	out.counter("retries_denied_total", "Retries that the budget did not allow.", c.RetriesDenied)
+	out.counter("trailers_dropped_total", "Requests that lost unannounced trailers on a shared HTTP/2 connection.", c.TrailersDropped)
 	out.counter("ejections_total", "Times a backend was taken out after failed requests.", c.Ejections)
 	out.counter("broadcasts_total", "Requests that were sent to every backend, such as purges.", c.Broadcasts)
 	out.counter("broadcast_misses_total", "Times a backend missed a broadcast while it was out, and so may hold a stale copy.", c.BroadcastMisses)

@@ -249,6 +249,7 @@ func (x *Exchange) relayResponse() fault.Fault {
 	content := x.attempt.Content(length)
 
 	x.watch.responding(x.answered(length), x.timeouts.Body)
+	x.upload.forgetAtSecondCall()
 	if x.route.Mount != nil {
 		x.origin.RestorePrefix(x.resp.Fields, x.route.Mount, &x.Request, x.backend.Address)
 	}

@@ -11,9 +11,9 @@ import (
 // repays its extra system call.
 const spliceFrom = 8 << 10
 
-// kernelShare is counted for a socket that is not read while its bytes wait. Linux lets
-// it take in 128 KiB at first. Those need no headroom for the garbage collector, as the
-// rest of the budget does, so they count as half.
+// kernelShare is counted for each socket of a relay that waits. Linux lets the one that
+// is not read take in 128 KiB at first, and the other holds as much unsent. Those need no
+// headroom for the garbage collector, as the rest of the budget does, so they count as half.
 const kernelShare = 64 << 10
 
 // directBody and directSink can have their bytes moved between the sockets.
@@ -93,7 +93,7 @@ func heldWhileSending(dst http1.Sink, src http1.Source) (n int) {
 		n += body.Held() + kernelShare
 	}
 	if _, ok := dst.(*http1.Writer); ok {
-		n += http1.BufferSize
+		n += http1.BufferSize + kernelShare
 	}
 	return n
 }

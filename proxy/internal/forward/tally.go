@@ -20,6 +20,8 @@ type Tally struct {
 	stripes                []stripe
 	faults                 fault.Tally
 	retries, retriesDenied atomic.Uint64
+	trailersDropped        atomic.Uint64
+	trailerLines           fault.Throttle
 }
 
 // stripe holds the counts that every request adds to, for some of the
@@ -56,11 +58,13 @@ type Counts struct {
 	}
 	Failures               map[string]uint64
 	Retries, RetriesDenied uint64
+	TrailersDropped        uint64
 }
 
 // Read returns the current counts.
 func (t *Tally) Read() Counts {
 	counts := Counts{Failures: t.faults.InPool(), Retries: t.retries.Load(), RetriesDenied: t.retriesDenied.Load()}
+	counts.TrailersDropped = t.trailersDropped.Load()
 	counts.Latency.Buckets = map[float64]uint64{}
 	for i := range t.stripes {
 		s := &t.stripes[i]

@@ -12,6 +12,7 @@ import (
 	"kwise/proxy/internal/http1"
 	"kwise/proxy/internal/memory"
 	"kwise/proxy/internal/sock"
+	"kwise/proxy/internal/upstream"
 )
 
 const (
@@ -35,6 +36,9 @@ type upload struct {
 	pick     *balancer.Pick
 	count    int64
 
+	client     []byte // its address
+	idempotent bool
+
 	kept     []byte // all of the body so far, or nil if it is not to be replayed
 	keepUpTo int
 	passed   int // bytes of kept that this attempt has had
@@ -43,6 +47,8 @@ type upload struct {
 	// whole just before that if the body is short and was kept.
 	taken, whole atomic.Bool
 
+	calledOnce atomic.Bool // forgetAtSecondCall, in this attempt
+
 	done chan struct{}
 	end  relayEnd // valid once done is closed
 }
@@ -50,11 +56,11 @@ type upload struct {
 // newUpload prepares the relay of the request's Stream.
 func (x *Exchange) newUpload(refusable bool) *upload {
 	r := &x.Request
-	u := &upload{Source: r.Stream, route: x.route, response: x.timeouts.Response, pick: &x.pick}
+	u := &upload{Source: r.Stream, route: x.route, response: x.timeouts.Response, pick: &x.pick, client: x.origin.Client, idempotent: r.Idempotent()}
 	switch {
 	case refusable:
 		u.kept, u.keepUpTo = []byte{}, maxRefusedBytes
-	case r.Idempotent() && r.Length <= maxReplayBytes:
+	case u.idempotent && r.Length <= maxReplayBytes:
 		u.kept, u.keepUpTo = []byte{}, maxReplayBytes
 	}
 	return u
@@ -63,11 +69,13 @@ func (x *Exchange) newUpload(refusable bool) *upload {
 // start relays the body to dst, which never sees the end of an incomplete one.
 func (u *upload) start(dst http1.Sink, watch *watchdog, events *fault.Events) {
 	u.watch, u.passed, u.end, u.done = watch, 0, relayEnd{}, make(chan struct{})
+	u.calledOnce.Store(false)
 	go u.run(dst, watch, events)
 }
 
 func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
 	defer close(u.done)
+	defer u.forgetAtSecondCall()
 	defer func() {
 		if value := recover(); value != nil {
 			events.Recovered(value)
@@ -76,6 +84,9 @@ func (u *upload) run(dst http1.Sink, watch *watchdog, events *fault.Events) {
 		}
 	}()
 	_, u.end = relay(dst, u, &u.route.RequestRules, watch)
+	if errors.Is(u.end.writeErr, upstream.ErrTrailers) {
+		u.end.writeErr = u.saveTrailers(dst, events.Log)
+	}
 
 	var netErr net.Error
 	switch err := u.end.readErr; {
@@ -138,6 +149,14 @@ func (u *upload) keep(piece []byte) {
 	holder := u.watch.holder
 	holder.AddOverhead(cap(u.kept) - before)
 	if len(u.kept) > maxReplayBytes && holder.Pressure() > memory.Ample || len(u.kept) > u.keepUpTo || u.watch.answered.Load() {
+		u.forget()
+	}
+}
+
+// forgetAtSecondCall is called when the relay has ended, and when the response begins.
+// After both, in either order, nothing needs what is kept.
+func (u *upload) forgetAtSecondCall() {
+	if u != nil && u.calledOnce.Swap(true) {
 		u.forget()
 	}
 }

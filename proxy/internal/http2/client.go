@@ -31,7 +31,7 @@ func Overloaded(err error) bool {
 func Connect(ctx context.Context, socket sock.Stream, o Options) (*Conn, error) {
 	c := newConn(socket, o, responseWindow)
 	c.greeted = make(chan struct{})
-	c.sizeReserve()
+	c.growWindow(0) // which sizes the reserve
 	c.decoder.tolerate(maxRefusedHead)
 	c.buffer().b = append(c.buffer().b, h2.ClientPreface...)
 	c.start(h2.Setting{ID: h2.SettingEnablePush, Val: 0})
@@ -63,7 +63,7 @@ func (c *Conn) Open(s *Stream, r *http1.Request, defaultHost []byte) bool {
 	}
 	c.lastID = (c.lastID + 1) | 1
 	c.attach(s, c.lastID)
-	s.sentHead, s.bodiless, s.latecomer = true, r.IsHead(), c.scarce()
+	s.sentHead, s.bodiless = true, r.IsHead()
 	s.movable = s.id > 1 && r.Replayable()
 
 	e := c.beginHead(s)

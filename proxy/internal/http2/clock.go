@@ -21,7 +21,8 @@ const (
 	checkAfter = 10 * time.Second
 
 	// After Options.Patience without an answer the connection gets no new streams.
-	// The server may only be busy, so the open ones get giveUpAfter more.
+	// The server may only be busy, so the open ones are left to their own timeouts,
+	// unless giveUpAfter later its host does not answer either.
 	giveUpAfter = 30 * time.Second
 )
 
@@ -153,7 +154,12 @@ func (c *Conn) hangUp() {
 	c.expire()
 }
 
-func (c *Conn) giveUp() { c.close(errSilent) }
+func (c *Conn) giveUp() {
+	if len(c.streams) == 0 || c.socket.Conn.Unreachable() {
+		c.close(errSilent)
+	}
+	c.asked = time.Now()
+}
 
 func (c *Conn) rejectSlowHead() {
 	c.reject(violation{h2.ErrCodeEnhanceYourCalm, "a head took too long"})

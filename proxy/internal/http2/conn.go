@@ -254,7 +254,7 @@ func (c *Conn) close(err error) {
 	c.abandonBlock()
 	c.enter(closed)
 	c.alarm.Stop()
-	c.heldIn.Set(&c.own, 0)
+	c.countInput()
 	c.countOutput()
 	_ = c.socket.Conn.Close()
 	c.reportIfOver()

@@ -133,3 +133,39 @@ func TestServer_HeadThatStopsInItsFirstFrameIsTimed(t *testing.T) {
 		return conn.settled && time.Until(when) <= patience
 	})
 }
+
+func TestServer_TrailersOfADeclaredEmptyBodyAreKept(t *testing.T) {
+	r := serve(t)
+	s := r.open(1, "content-length=0")
+	r.write(func(s *script) { s.head(1, true, "x-sum=1") })
+	var request http1.Request
+	if err := s.Request(&request); err != nil || request.Stream == nil || len(request.Stream.Trailers()) != 1 {
+		t.Errorf("got no trailers, and the error %v", err)
+	}
+}
+
+// outwait moves the clock of a server's silence past its next deadline.
+func outwait(c *Conn) {
+	c.mu.Lock()
+	for _, since := range []*time.Time{&c.awaiting, &c.asked} {
+		if !since.IsZero() {
+			*since = since.Add(-time.Hour)
+		}
+	}
+	c.mu.Unlock()
+	c.tick()
+}
+
+func TestClient_ServerThatOnlyStopsReadingIsLeftToTheRequestsTimeouts(t *testing.T) {
+	r, conn := connect(t)
+	s := open(t, conn)
+	for range 5 {
+		outwait(conn)
+	}
+	if s.Orphaned() {
+		t.Fatal("the connection was closed under its request")
+	}
+	s.Close()
+	outwait(conn)
+	<-r.closed
+}

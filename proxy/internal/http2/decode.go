@@ -44,6 +44,7 @@ type decoder struct {
 
 	// maxEncoded leaves room to read a head that is over the limit, and refuse only that.
 	maxEncoded int
+	oversize   int // the largest encoded block that was over the limit
 
 	id      uint32  // of the block's stream; zero between blocks
 	stream  *Stream // nil if the block is discarded
@@ -70,7 +71,7 @@ func (d *decoder) tolerate(encoded int) {
 }
 
 func (d *decoder) begin(id uint32, s *Stream, last bool) {
-	*d = decoder{library: d.library, limit: d.limit, maxEncoded: d.maxEncoded, id: id, stream: s, head: head{last: last}}
+	*d = decoder{library: d.library, limit: d.limit, maxEncoded: d.maxEncoded, oversize: d.oversize, id: id, stream: s, head: head{last: last}}
 	if d.library.SetEmitEnabled(s != nil); s != nil {
 		d.first = len(s.fields)
 	}
@@ -91,6 +92,9 @@ func (d *decoder) write(fragment []byte, last bool) error {
 	case d.frames > 64+d.encoded>>10:
 		return violation{h2.ErrCodeEnhanceYourCalm, "too many CONTINUATION frames"}
 	}
+	if d.encoded > d.limit {
+		d.oversize = max(d.oversize, d.encoded)
+	}
 	fragment, err := d.resize(fragment)
 	if err == nil {
 		_, err = d.library.Write(fragment)
@@ -102,6 +106,15 @@ func (d *decoder) write(fragment []byte, last bool) error {
 		return violation{h2.ErrCodeCompression, err.Error()}
 	}
 	return nil
+}
+
+// held returns the memory of the library's buffer, which doubles as it grows and is never
+// freed. What heads within the limit leave of it is part of a connection's fixed cost.
+func (d *decoder) held() int {
+	if d.id == 0 {
+		return 2 * d.oversize
+	}
+	return 2 * max(d.oversize, d.encoded)
 }
 
 // resize takes the table size updates that open a block, and returns what follows

@@ -35,6 +35,16 @@ func (c *Conn) countReceived(n int) {
 	}
 }
 
+// expectLate allows for the frames that will cross our reset of a stream, whose window
+// has this much room.
+func (c *Conn) expectLate(room int) {
+	c.budgets.earn(idleFrames, maxHeads/2) // heads may be on their way, as well as DATA
+	c.late += room
+	if c.isServer() { // on a client, maxResets bounds the sum
+		c.late = min(c.late, maxLate)
+	}
+}
+
 // dropLate takes a DATA frame that has crossed a reset of ours. A window's worth may
 // have been on its way, in frames of any size.
 func (c *Conn) dropLate(size int) error {
@@ -54,8 +64,7 @@ func (c *Conn) onWindowUpdate(f *h2.WindowUpdateFrame) error {
 		if c.sendWindow > largestWindow-more {
 			return violation{h2.ErrCodeFlowControl, "the connection's window overflows"}
 		}
-		c.sendWindow += more
-		c.sizeReserve()
+		c.growWindow(more)
 		return nil
 	}
 	s, err := c.find(f.StreamID)
@@ -81,6 +90,7 @@ func (c *Conn) setPeerWindow(window int) error {
 			return violation{h2.ErrCodeFlowControl, "a stream's window overflows"}
 		}
 		s.sendWindow += change
+		s.noteShare()
 		s.joinLine()
 	}
 	return nil

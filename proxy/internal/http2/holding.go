@@ -24,11 +24,11 @@ type holding struct {
 // countInput follows a read.
 func (c *Conn) countInput() {
 	held := 0
-	if c.phase != closed && len(c.in.Buffered()) > 0 {
-		held = http1.BufferSize
-	}
-	if c.phase != closed && c.decoder.id != 0 {
-		held += 2 * c.decoder.encoded // in the library's buffer, which doubles as it grows
+	if c.phase != closed {
+		held = c.decoder.held()
+		if len(c.in.Buffered()) > 0 {
+			held += http1.BufferSize
+		}
 	}
 	c.heldIn.Set(&c.own, held)
 }
@@ -56,6 +56,16 @@ func (c *Conn) heldByWrite(out *frames) int {
 		return 2 * out.held()
 	}
 	return out.held()
+}
+
+// shareOfOutput returns what counts for an upload that has to wait for a write. A
+// connection to a server has no account, but ending its uploads frees its output.
+func (s *Stream) shareOfOutput() int {
+	c := s.conn
+	if c.isServer() || !s.inLine {
+		return 0
+	}
+	return (c.out.held() + c.writing) / len(c.line)
 }
 
 // countRequest follows a change of the request's head or trailers.

@@ -12,7 +12,7 @@ import (
 	"kwise/proxy/internal/http1"
 )
 
-// download answers with a body that ends in "tail".
+// download answers with a body that the kernel can just take, and that ends in "tail".
 type download struct{ stream Stream }
 
 func (d *download) Cancel(error) {}
@@ -22,7 +22,7 @@ func (d *download) Start() {
 		defer d.stream.Close()
 		d.stream.conn.Shutdown()
 		d.stream.Respond(&http1.Response{Status: 200, Implied: true})
-		_, _, _ = d.stream.Send(make([]byte, maxUnsent-4<<10)), d.stream.Send([]byte("tail")), d.stream.End(nil)
+		_, _, _ = d.stream.Send(make([]byte, 124<<10)), d.stream.Send([]byte("tail")), d.stream.End(nil)
 	}()
 }
 

@@ -86,8 +86,11 @@ func (c *Conn) crowded() (crowded, passing bool) {
 
 // pauseReading is the read job's last act until the pause is over.
 func (c *Conn) pauseReading() {
-	c.paused, c.blockSince = true, noTime // the wait is not the peer's doing
-	c.own.Moved()
+	// The wait is not the peer's doing, unless the peer leaves our output untaken.
+	c.paused, c.blockSince = true, noTime
+	if c.heldOut == 0 {
+		c.own.Moved()
+	}
 	c.pause = time.AfterFunc(pauseTime, c.resume)
 }
 

@@ -86,3 +86,24 @@ func TestPace_WhileMemoryIsTightAClientEarnsItsStreams(t *testing.T) {
 		t.Error("a completed request did not make room for exactly two")
 	}
 }
+
+// A client sends its bodies without waiting to learn whether it may.
+func TestPace_DataOfARefusedStreamIsNoFlood(t *testing.T) {
+	r := serve(t)
+	replies := r.write(func(s *script) {
+		id := uint32(1)
+		for ; id < 2*maxStreams; id += 2 {
+			s.head(id, false, postFields...)
+		}
+		for range 100 {
+			s.head(id, false, postFields...)
+			for range 100 {
+				s.data(id, false, "a short message")
+			}
+			id += 2
+		}
+	})
+	if last := replies[len(replies)-1]; last.Type != h2.FrameRSTStream {
+		t.Errorf("the last reply is %v", last)
+	}
+}

@@ -182,10 +182,10 @@ func (c *Conn) find(id uint32) (*Stream, error) {
 
 // streamError resets a stream for what the peer has done.
 func (c *Conn) streamError(id uint32, code h2.ErrCode, why error) error {
-	c.sendReset(id, code)
 	if s := c.streams[id]; s != nil {
-		s.expectLate()
-		s.fail(why)
+		s.reset(code, why)
+	} else {
+		c.sendReset(id, code)
 	}
 	return c.budgets.spend(resets)
 }

@@ -28,7 +28,6 @@ func Serve(socket sock.Stream, o Options, accept func() (*Stream, Handler)) *Con
 	c := newConn(socket, o, defaultWindow)
 	c.accept, c.preface = accept, len(h2.ClientPreface)
 	socket.Conn.Deprioritize()
-	socket.Conn.LimitUnsent(maxUnsent)
 	c.start(h2.Setting{ID: h2.SettingMaxConcurrentStreams, Val: maxStreams})
 	return c
 }
@@ -47,12 +46,13 @@ func (c *Conn) Cancel(err error) {
 // admit returns the stream that a client's head opens, or nil if it is turned away.
 func (c *Conn) admit(id uint32) (*Stream, error) {
 	c.lastID = id
-	switch {
-	case id > c.finalID:
-		c.resetID = id // the GOAWAY has refused it
+	if id > c.finalID || len(c.streams) >= maxStreams || c.refusing {
+		if id <= c.finalID { // beyond that, the GOAWAY has refused it
+			c.sendReset(id, h2.ErrCodeRefusedStream)
+		}
+		c.resetID = id
+		c.expectLate(defaultWindow)
 		return nil, c.budgets.spend(resets)
-	case len(c.streams) >= maxStreams || c.refusing:
-		return nil, c.streamError(id, h2.ErrCodeRefusedStream, errTooManyStreams)
 	}
 	s, handler := c.accept()
 	c.attach(s, id)
@@ -63,8 +63,6 @@ func (c *Conn) admit(id uint32) (*Stream, error) {
 	}
 	return s, nil
 }
-
-var errTooManyStreams = errors.New("too many streams")
 
 func (s *Stream) cancel(err error) {
 	if handler := s.handler; handler != nil && !s.canceled && !s.sentEnd {
@@ -97,13 +95,24 @@ func (s *Stream) Request(r *http1.Request) error {
 		r.Length = 0
 	case h.length == 0 && !s.gotEnd:
 		return ErrUnended
-	case h.length == 0:
 	case s.gotEnd && len(s.trailers) == 0 && len(s.chunks) <= 1:
-		r.Whole = s.take()
+		r.Whole = s.takeWhole()
 	default:
 		r.Stream = s
 	}
 	return nil
+}
+
+// takeWhole returns a body that has arrived in one chunk. A short one moves in with the
+// head, or a call that lasts for hours would keep a buffer, and pass for stalled.
+func (s *Stream) takeWhole() []byte {
+	body, start := s.take(), len(s.text)
+	if len(body) == 0 || start+len(body) > keptBytes/2 {
+		return body
+	}
+	s.text = append(s.text, body...)
+	s.giveBack()
+	return slices.Clip(s.text[start:])
 }
 
 // ErrUnended is the error of a request that declares no body and does not end.

@@ -1,8 +1,11 @@
 package http2
 
 import (
+	"errors"
 	"sync/atomic"
 	"time"
+
+	h2 "golang.org/x/net/http2"
 )
 
 // A connection to a server carries the requests of many clients. This file keeps
@@ -15,10 +18,9 @@ const (
 	// of a window is read, so one that reads everything never leaves only the reserve.
 	maxReserve = 256 << 10
 
-	// Half of the reserve goes in equal rations to the streams that began before it was
-	// needed. No stream gets less than one of smallRations parts, which of maxReserve is
-	// the least that Go's server reports as read.
-	smallRations = 64
+	// The reserve has this many rations, each of maxReserve being the least that Go's server
+	// reports as read. A body is admitted only if one is left for it.
+	rations = 64
 
 	// blockedAfter is how long a server may take over a sign of life, or to renew a window
 	// that is down to its reserve, before new streams go elsewhere.
@@ -37,14 +39,15 @@ const (
 type sharing struct {
 	reserve     int       // of sendWindow
 	scarceSince time.Time // when sendWindow last fell to the reserve
+	claimed     int       // of the rations
 	broken      int       // streams that either side has reset
 	backlogged  atomic.Int32
 }
 
 // share is a stream's part of that account.
 type share struct {
-	rationed   int  // bytes taken from the reserve that the server has not reported read
-	latecomer  bool // it began while only the reserve was left
+	rationed   int // bytes taken from the reserve that the server has not reported read
+	claimed    int // the rations which cover those, and at least one while the body lasts
 	backlogged bool
 }
 
@@ -61,6 +64,13 @@ func (c *Conn) Scarce() bool {
 
 func (c *Conn) scarce() bool { return c.sendWindow <= c.reserve }
 
+// Idle reports whether the connection has no stream, and waits for one.
+func (c *Conn) Idle() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.phase == serving && len(c.streams) == 0
+}
+
 // Retired reports whether the connection will never take another stream.
 func (c *Conn) Retired() bool {
 	c.mu.Lock()
@@ -76,28 +86,37 @@ func (c *Conn) admits(hasBody bool) bool {
 	case len(c.streams) >= min(c.peerStreams, maxStreams), !c.asked.IsZero() && time.Since(c.asked) > blockedAfter:
 		return false
 	}
-	return !hasBody || len(c.streams) == 0 || !c.scarce() || time.Since(c.scarceSince) <= blockedAfter
+	return !hasBody || len(c.streams) == 0 || c.claimed < rations && (!c.scarce() || time.Since(c.scarceSince) <= blockedAfter)
 }
 
-// sizeReserve follows a growth of the connection's window.
-func (c *Conn) sizeReserve() {
-	if !c.isServer() {
-		c.reserve = max(c.reserve, min(c.sendWindow/4, maxReserve))
+// growWindow adds n bytes to the connection's window.
+func (c *Conn) growWindow(n int) {
+	drawnOn := c.sendWindow < c.reserve
+	c.sendWindow += n
+	if c.isServer() {
+		return
+	}
+	c.reserve = max(c.reserve, min(c.sendWindow/4, maxReserve))
+	if drawnOn && c.sendWindow >= c.reserve {
+		for _, s := range c.streams {
+			s.rationed = 0
+			s.noteShare()
+		}
 	}
 }
 
-// connWindow returns the part of the connection's window that the stream may use.
+// connWindow returns the part of the connection's window that the stream may use. Beyond
+// its own rations it may take unclaimed ones, up to an equal part of half of them all.
 func (s *Stream) connWindow() int {
 	c := s.conn
-	if c.reserve == 0 || len(c.streams) <= 1 {
+	if c.isServer() || len(c.streams) <= 1 {
 		return c.sendWindow
 	}
-	ration := c.reserve / smallRations
-	if !s.latecomer {
-		ration = max(ration, c.reserve/2/len(c.streams))
-	}
-	return min(c.sendWindow, max(c.sendWindow-c.reserve, 0)+max(ration-s.rationed, 0))
+	allowed := max(s.claimed, min(s.claimed+rations-c.claimed, rations/2/len(c.streams)))
+	return min(c.sendWindow, max(c.sendWindow-c.reserve, 0)+max(allowed*c.ration()-s.rationed, 0))
 }
+
+func (c *Conn) ration() int { return c.reserve / rations }
 
 // spendWindow takes n bytes from the windows.
 func (s *Stream) spendWindow(n int) {
@@ -108,26 +127,39 @@ func (s *Stream) spendWindow(n int) {
 	s.sendWindow -= n
 	c.sendWindow -= n
 	s.rationed += min(n, max(c.reserve-c.sendWindow, 0))
-	s.noteBacklog()
+	s.noteShare()
 }
 
 // regainWindow follows the stream's WINDOW_UPDATE.
 func (s *Stream) regainWindow(n int) {
 	s.sendWindow += n
 	s.rationed = max(s.rationed-n, 0)
-	s.noteBacklog()
+	s.noteShare()
 }
 
-// noteBacklog follows a change of the stream's state, or of what is unread.
-func (s *Stream) noteBacklog() {
+// noteShare follows a change of the stream's state, or of what is unread.
+func (s *Stream) noteShare() {
+	c := s.conn
+	if c.isServer() {
+		return
+	}
+	claimed := 0
+	if s.rationed > 0 && s.isOpen() {
+		claimed = (s.rationed-1)/c.ration() + 1
+	} else if !s.sentEnd && s.isOpen() {
+		claimed = 1
+	}
+	c.claimed += claimed - s.claimed
+	s.claimed = claimed
+
 	backlogged := s.err == nil && (s.used-s.freed >= backlogFrom && !s.gotEnd || s.sendWindow <= 0 && !s.sentEnd)
 	if backlogged == s.backlogged {
 		return
 	}
 	if s.backlogged = backlogged; backlogged {
-		s.conn.backlogged.Add(1)
+		c.backlogged.Add(1)
 	} else {
-		s.conn.backlogged.Add(-1)
+		c.backlogged.Add(-1)
 	}
 }
 
@@ -142,9 +174,22 @@ func (c *Conn) countBroken(err error) {
 	}
 }
 
+// ErrTrailers is the error of a request whose trailers cannot be sent.
+var ErrTrailers = errors.New("the request has unannounced trailers, and shares its connection to the backend")
+
+// Withdraw resets a request with ErrTrailers, unless its response has begun.
+func (s *Stream) Withdraw() (done bool) {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	if done = len(s.heads) == 0; done {
+		s.reset(h2.ErrCodeCancel, ErrTrailers)
+	}
+	return done
+}
+
 // admitsTrailers reports whether a stream may send them. grpc-go and nginx answer a
 // request's trailers by closing the connection, so no other stream may be on it, now
-// or later. An intermediary is free to drop trailers (RFC 9110, 6.5.1).
+// or later.
 func (c *Conn) admitsTrailers() bool {
 	if c.isServer() {
 		return true

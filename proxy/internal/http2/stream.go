@@ -132,7 +132,7 @@ func (s *Stream) isOpen() bool { return s.err == nil && (!s.gotEnd || !s.sentEnd
 
 // settle forgets a stream that the protocol has no more use for.
 func (s *Stream) settle() {
-	s.noteBacklog()
+	s.noteShare()
 	if s.isOpen() {
 		return
 	}
@@ -158,18 +158,8 @@ func (s *Stream) fail(err error) {
 func (s *Stream) reset(code h2.ErrCode, err error) {
 	if s.isOpen() {
 		s.conn.sendReset(s.id, code)
-		s.expectLate()
+		s.conn.expectLate(s.room())
 		s.fail(err)
-	}
-}
-
-// expectLate allows for the frames that will cross our reset of the stream.
-func (s *Stream) expectLate() {
-	c := s.conn
-	c.budgets.earn(idleFrames, maxHeads/2) // heads may be on their way, as well as DATA
-	c.late += s.room()
-	if c.isServer() { // on a client, maxResets bounds the sum
-		c.late = min(c.late, maxLate)
 	}
 }
 
@@ -276,7 +266,7 @@ func (s *Stream) Next() ([]byte, error) {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
 	s.credit(s.giveBack())
-	s.noteBacklog()
+	s.noteShare()
 	if !s.readable() {
 		return nil, nil
 	}
@@ -352,7 +342,7 @@ func (s *Stream) Flush() error {
 	return s.Send(nil)
 }
 
-// End implements http1.Sink.
+// End implements http1.Sink. After ErrTrailers the stream is as it was before.
 func (s *Stream) End(trailers []http1.Field) error {
 	c := s.conn
 	c.mu.Lock()
@@ -365,8 +355,10 @@ func (s *Stream) End(trailers []http1.Field) error {
 		return s.err
 	case !s.sentHead:
 		return errNoHead
-	case len(trailers) == 0 || !c.admitsTrailers():
+	case len(trailers) == 0:
 		c.sendEnd(s)
+	case !c.admitsTrailers():
+		return ErrTrailers
 	default:
 		c.beginHead(s).fields(trailers)
 		c.endHead(s, true)

@@ -26,6 +26,9 @@ func (s *Stream) sendPiece(piece []byte) (err error) {
 	s.unsent = piece
 	s.joinLine()
 	s.conn.deal()
+	held := s.shareOfOutput()
+	s.holder.AddBuffered(held)
+	defer s.holder.AddBuffered(-held)
 	for len(s.unsent) > 0 && err == nil {
 		if err = s.err; err == nil && !s.wait(s.writeBy) {
 			err = os.ErrDeadlineExceeded

@@ -17,10 +17,6 @@ const (
 	maxPending = 96 << 10
 	headRoom   = 32 << 10
 
-	// maxUnsent bounds what the kernel holds for a client and cannot send yet. Streams
-	// take turns only up to the write, so a new one waits for all of that.
-	maxUnsent = 128 << 10
-
 	// maxBacklog is the output from which a client opens no stream. A request's head
 	// does not wait, and stays behind when the request is cancelled. A server stops
 	// reading there.

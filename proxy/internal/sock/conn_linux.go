@@ -46,6 +46,7 @@ func (c *Conn) open(conn net.Conn) error {
 	if err != nil {
 		return err
 	}
+	_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent) // a Unix socket has no such option
 	return c.watch(fd)
 }
 

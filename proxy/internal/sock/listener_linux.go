@@ -40,6 +40,7 @@ func Listen(tcp *net.TCPListener) (*Listener, error) {
 		_ = tcp.Close()
 		return nil, err
 	}
+	_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent) // inherited too, but not every kernel has it
 	for _, option := range inherited {
 		if err := unix.SetsockoptInt(fd, option.level, option.name, option.value); err != nil {
 			_ = l.Close()

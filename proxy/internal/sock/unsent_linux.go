@@ -4,6 +4,11 @@ package sock
 
 import "golang.org/x/sys/unix"
 
+// maxUnsent makes writes wait once the kernel has that much which it cannot send yet. By
+// default it takes 4 MiB for a peer that does not read, and a cgroup counts them. Bytes
+// that are on their way are not limited, so a long link is no slower.
+const maxUnsent = 128 << 10
+
 // Unsent reports whether written bytes still wait in the kernel for their turn. They
 // are lost if the peer sends anything after Close.
 func (c *Conn) Unsent() bool {
@@ -11,6 +16,16 @@ func (c *Conn) Unsent() bool {
 	defer c.mu.RUnlock()
 	n, err := unix.IoctlGetUint32(c.fd, unix.SIOCOUTQNSD)
 	return err == nil && n > 0
+}
+
+// Unreachable reports whether the peer's host has stopped confirming what is sent. A host
+// does that whether or not its process reads.
+func (c *Conn) Unreachable() bool {
+	const tries = 3
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	info, err := unix.GetsockoptTCPInfo(c.fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+	return err == nil && max(info.Retransmits, info.Probes) >= tries
 }
 
 // unacknowledged returns how many written bytes the peer has yet to confirm, and still can.
@@ -25,13 +40,4 @@ func (c *Conn) unacknowledged() int64 {
 		return 0
 	}
 	return int64(n)
-}
-
-// LimitUnsent makes writes wait once the kernel has n bytes that it cannot send yet. By
-// default it takes up to 4 MiB. Bytes that are on their way do not count, so a long link
-// is no slower.
-func (c *Conn) LimitUnsent(n int) {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	_ = unix.SetsockoptInt(c.fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, n) // only a saving
 }

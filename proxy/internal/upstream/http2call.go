@@ -35,6 +35,17 @@ func Refused(f fault.Fault) bool {
 	return f.Reason == fault.ConnectFailed && errors.Is(f.Cause, http2.ErrRefused)
 }
 
+// ErrTrailers is what the End of an Attempt's sink returns for trailers that could harm the
+// other requests on its connection. The request can still be ended without, or withdrawn.
+var ErrTrailers = http2.ErrTrailers
+
+// Withdraw follows ErrTrailers. Unless the response has begun, it makes the attempt fail as
+// if its shared connection had broken.
+func Withdraw(sink http1.Sink) (done bool) {
+	stream, ok := sink.(*http2.Stream)
+	return ok && stream.Withdraw()
+}
+
 func (c *http2Call) Send(r *http1.Request) http1.Sink {
 	if r.Stream != nil {
 		return &c.stream
@@ -64,6 +75,9 @@ func (c *http2Call) Head(into *http1.Response) fault.Fault {
 		// A live gRPC server resets a stream at its deadline.
 		c.lost = http2.Overloaded(err)
 		return fault.BackendClosed.Because(fault.Excuse(fmt.Errorf("no response: %w", err)))
+	case errors.Is(err, http2.ErrTrailers):
+		c.lost = true
+		return fault.BackendClosed.Because(fault.Excuse(err))
 	default:
 		c.lost = true
 		if c.own == nil && c.stream.Orphaned() {

@@ -119,12 +119,10 @@ func (cs *http2Conns) adopt(r *http1.Request) *http2Call {
 
 // share offers a connection to all requests. It needs cs.mu.
 func (cs *http2Conns) share(conn *http2Conn) {
-	switch open := *cs.open.Load(); {
-	case conn.gone:
-	case cs.closed || len(open) >= cs.backend.link.MaxIdle:
+	if cs.closed {
 		conn.Shutdown()
-	default:
-		cs.open.Store(new(append(slices.Clip(open), conn)))
+	} else if !conn.gone {
+		cs.open.Store(new(append(slices.Clip(*cs.open.Load()), conn)))
 	}
 }
 
@@ -314,9 +312,16 @@ func (cs *http2Conns) spent(conn *http2Conn) bool {
 	return conn.Retired()
 }
 
-// sweep forgets the connections that are spent.
+// sweep closes the shared connections that are idle beyond MaxIdle, and forgets all that
+// are spent.
 func (cs *http2Conns) sweep() {
+	idle := 0
 	for _, conn := range *cs.open.Load() {
+		if conn.Idle() {
+			if idle++; idle > cs.backend.link.MaxIdle {
+				conn.Shutdown()
+			}
+		}
 		if cs.spent(conn) {
 			cs.remove(conn)
 		}
