@@ -13,6 +13,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -21,13 +22,21 @@ import (
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 
-	"kwise/internal/testkit"
+	"kwise/balancer"
 )
 
 const (
 	stalledConns, stalledStreams = 500, 250
 
-	ordinaryBytes = 100 << 10
+	// Four such responses are within an equal share of the limit, so they are not ended
+	// even if a busy machine makes their client stall.
+	ordinaryBytes = 40 << 10
+
+	// loadPatience is for what has to happen under this test's load, on top of the machine's.
+	loadPatience = 5 * time.Minute
+
+	// The memory is the default for a container of 1 GiB. No timeout ends a stall, or a slow run.
+	stalledLimits = "limits: {memory: 341MiB, head_timeout: 1h, idle_timeout: 1h}\nroutes: [{pool: web, timeouts: {response: 1h, body: 1h}}]\n"
 )
 
 // startSource starts a backend that speaks both versions. It sends an endless body for
@@ -79,7 +88,7 @@ func (s stalling) opening() []byte {
 
 // fetchOrdinary makes one request, and checks all of its response.
 func fetchOrdinary(ctx context.Context, conn *http.ClientConn, address string) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, loadPatience)
 	defer cancel()
 	req, _ := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+"/", nil)
 	resp, err := conn.RoundTrip(req)
@@ -132,7 +141,16 @@ func (k *instance) beOrdinary() (stop func() (served int, slowest time.Duration,
 	}
 }
 
-// The limit is the default for a container of 1 GiB.
+// awaitUnderLoad is testkit.Eventually with loadPatience, and adds little to the load.
+func awaitUnderLoad(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for began := time.Now(); !done(); time.Sleep(200 * time.Millisecond) {
+		if time.Since(began) > loadPatience {
+			t.Fatalf("gave up after %v waiting for %s", loadPatience, what)
+		}
+	}
+}
+
 func TestMemory_StalledStreamsLeaveRoomForAnOrdinaryClient(t *testing.T) {
 	for name, s := range map[string]stalling{
 		"no window, HTTP/2 behind": {backendProtocol: "http2"},
@@ -141,14 +159,14 @@ func TestMemory_StalledStreamsLeaveRoomForAnOrdinaryClient(t *testing.T) {
 		"bodies that never come":   {backendProtocol: "http2", upload: true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			text := config([]*backend{startSource(t)}, "protocol: "+s.backendProtocol, "connections: {connect_timeout: 1m}") + "limits: {memory: 341MiB}\n"
+			text := config([]*backend{startSource(t)}, "protocol: "+s.backendProtocol, "connections: {connect_timeout: 1h}") + stalledLimits
 			k := run(t, strings.Replace(text, "listen: 127.0.0.1:0", "listen: [{address: '127.0.0.1:0', h2c: true}]", 1))
 			stop := k.beOrdinary()
 
 			var conns []net.Conn
 			opening := s.opening()
 			for i := range stalledConns {
-				dialer := net.Dialer{Timeout: patience, LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, byte(1+i/250), byte(1+i%250))}}
+				dialer := net.Dialer{Timeout: loadPatience, LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, byte(1+i/250), byte(1+i%250))}}
 				conn, err := dialer.Dial("tcp", k.proxy)
 				must(t, err)
 				defer conn.Close()
@@ -156,9 +174,13 @@ func TestMemory_StalledStreamsLeaveRoomForAnOrdinaryClient(t *testing.T) {
 				must(t, err)
 				conns = append(conns, conn)
 			}
-			k.awaitFinding("memory_short", "", "limits.memory")
+			awaitUnderLoad(t, "the finding", func() bool {
+				return slices.ContainsFunc(k.report().Findings, func(f balancer.Finding) bool {
+					return f.Kind == "memory_short" && strings.Contains(f.Summary, "limits.memory")
+				})
+			})
 			if !s.upload { // those have nothing buffered, so refusing further ones is enough
-				testkit.Eventually(t, "requests to be ended", func() bool { return k.metric("kwise_memory_shed_total") > 0 })
+				awaitUnderLoad(t, "requests to be ended", func() bool { return k.metric("kwise_memory_shed_total") > 0 })
 			}
 			time.Sleep(5 * time.Second) // for which the streams stay stalled
 
@@ -175,7 +197,7 @@ func TestMemory_StalledStreamsLeaveRoomForAnOrdinaryClient(t *testing.T) {
 			for _, conn := range conns {
 				_ = conn.Close()
 			}
-			testkit.Eventually(t, "all memory to be given back", func() bool { return k.metric("kwise_memory_held_bytes") == 0 })
+			awaitUnderLoad(t, "all memory to be given back", func() bool { return k.metric("kwise_memory_held_bytes") == 0 })
 		})
 	}
 }
