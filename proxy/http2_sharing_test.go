@@ -438,6 +438,23 @@ func TestSharing_UploadThatIsHeldUpIsNotFollowed(t *testing.T) {
 	client.wantStatus(200)
 }
 
+// A backend may answer before it reads, so a body that waits for window must not hold up the response.
+func TestSharing_ResponseIsNotHeldUpByAShortBody(t *testing.T) {
+	t.Parallel()
+	rig := newSharedRig(t)
+	must(t, rig.shared.framer.WriteSettings(http2.Setting{ID: http2.SettingInitialWindowSize}))
+	must(t, rig.shared.framer.WriteData(1, false, []byte("settled")))
+	wantNext(t, rig.download, "settled")
+
+	client := rig.dial().send(request("POST /", lengthOf("short")) + "short")
+	rig.shared.await(http2.FrameHeaders)
+	rig.shared.head(false, ":status=200")
+	equal(t, "the status", client.head().status(), 200)
+	must(t, rig.shared.framer.WriteWindowUpdate(rig.shared.stream, 100))
+	data := rig.shared.await(http2.FrameData).(*http2.DataFrame)
+	equal(t, "the request's body, and whether it ends", fmt.Sprint(string(data.Data()), data.StreamEnded()), "shorttrue")
+}
+
 // A body is kept in case the backend refuses it, whatever becomes of its request.
 func TestSharing_KeptUploadIsGivenBack(t *testing.T) {
 	onCases(t, map[string]func(client *wire, server *backendFrames){

@@ -17,6 +17,7 @@ type turns struct {
 // turn is a stream's part in that.
 type turn struct {
 	unsent []byte // of the piece that the stream's sender waits with
+	isAll  bool   // the piece is the whole body, and no sender waits with it
 	inLine bool
 	sentAt time.Time // when a part of the piece last went out
 }
@@ -37,6 +38,17 @@ func (s *Stream) sendPiece(piece []byte) (err error) {
 	s.leaveLine()
 	s.unsent = nil
 	return err
+}
+
+// SendAll sends a request's whole body and ends it, as the windows allow. It does not
+// wait, since a server may send its response before it reads. The body must not be
+// empty, and must stay as it is until Close. Response meets any failure.
+func (s *Stream) SendAll(body []byte) {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	s.unsent, s.isAll = body, true
+	s.joinLine()
+	s.conn.deal()
 }
 
 // joinLine does nothing unless the stream lacks only its turn.
@@ -68,7 +80,11 @@ func (c *Conn) deal() {
 			continue
 		}
 		passed = 0
-		if s.unsent = s.unsent[c.sendData(s, s.unsent):]; len(s.unsent) == 0 {
+		s.unsent = s.unsent[c.sendData(s, s.unsent):]
+		if len(s.unsent) == 0 && s.isAll {
+			s.unsent = nil
+			c.sendEnd(s)
+		} else if len(s.unsent) == 0 {
 			s.changed.Broadcast()
 		}
 		if len(s.unsent) > 0 || len(c.line) > 0 {

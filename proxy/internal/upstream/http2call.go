@@ -50,8 +50,8 @@ func (c *http2Call) Send(r *http1.Request) http1.Sink {
 	if r.Stream != nil {
 		return &c.stream
 	}
-	if len(r.Whole) > 0 && c.stream.Send(r.Whole) == nil {
-		_ = c.stream.End(nil) // Head meets any failure too
+	if len(r.Whole) > 0 {
+		c.stream.SendAll(r.Whole)
 	}
 	return nil
 }
