@@ -151,7 +151,7 @@ func TestRunningOutOfDescriptorsIsSurvived(t *testing.T) {
 
 	var idlers []*client
 	for range crowd {
-		idlers = append(idlers, k.connect())
+		idlers = append(idlers, k.connectFrom("127.0.0.2"))
 	}
 	k.AwaitLog(1, "too many open files")
 	late := k.connect()
