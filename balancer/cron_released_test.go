@@ -152,7 +152,7 @@ func (s releasedCron) matches(second int64) bool {
 
 func FuzzCronReadsWhatTheReleaseRead(f *testing.F) {
 	for _, spec := range []string{"0 3 * * *", "@weekly", "@yearly", "TZ=Asia/Tokyo */7 1-5 * jan MON", "TZ= 1 1 * * *", "TZ=Local 1 1 ? * 1/2",
-		"0 0 */2 * 1", "0 0 */1 * 1", "0 0 1,* * 1", "+5,,7 *-3 1-31 * 0-6/3", "5/20 0/9223372036854775807 29 feb *", "0 0 13 * fri"} {
+		"0 0 */2 * 1", "0 0 */1 * 1", "0 0 1,* * 1", "+5,,7 *-3 1-31 * 0-6/3", "5/20 0/9223372036854775807 29 feb *", "0 0 13 * fri", "0 *-~ * * *"} {
 		f.Add(spec)
 	}
 	f.Fuzz(func(t *testing.T, spec string) {

@@ -103,6 +103,7 @@ func (f cronField) parse(item string, chance int) (set cronSet, star bool, err e
 
 	low, high := f.first, f.last
 	from, to, random := strings.Cut(span, "~")
+	random = random && !strings.Contains(from, "-") // whatever follows *- is ignored
 	ranged := random
 	if !random {
 		from, to, ranged = strings.Cut(span, "-")
