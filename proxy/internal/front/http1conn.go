@@ -303,6 +303,9 @@ func (c *http1Conn) Respond(head *http1.Response, hasBody bool) http1.Sink {
 	default:
 		length = http1.UntilClose
 	}
+	if hasBody {
+		c.expectBody(length)
+	}
 	if !c.x.InStep() || c.server.closing.Load() {
 		c.closing = true
 	}
@@ -326,6 +329,7 @@ func (c *http1Conn) AllowWriting(until time.Time) { _ = c.Stream.Conn.SetWriteDe
 // close ends the connection in the way that its last response calls for.
 func (c *http1Conn) close() {
 	defer c.server.release(c.conn)
+	defer c.holder.Account().Close()
 	c.caller.Close()
 	c.heldIn.Set(&c.holder, 0)
 	c.Out.Discard()

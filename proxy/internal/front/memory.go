@@ -7,6 +7,9 @@ import (
 // ordinaryHead is the size up to which a request's head is not worth counting.
 const ordinaryHead = 4 << 10
 
+// largeBody is the length above which a response fills an ordinary send buffer.
+const largeBody = 128 << 10
+
 // Memory returns the budget that all clients share.
 func (s *Server) Memory() *memory.Budget { return s.memory }
 
@@ -37,6 +40,13 @@ func (c *http1Conn) countInput() {
 		held += len(c.x.head)
 	}
 	c.heldIn.Set(&c.holder, held)
+}
+
+// expectBody widens the send buffer for a large response, if the budget allows.
+func (c *http1Conn) expectBody(length int64) {
+	if length > largeBody && c.holder.Account().Widen() {
+		c.Stream.Conn.AllowUnsent(memory.WideSendBuffer)
+	}
 }
 
 // Shed implements memory.Client. The connection and its request end together.

@@ -9,6 +9,35 @@ type Account struct {
 	// Growth is the bytes by which the windows of its requests have grown, on both
 	// sides of the proxy. They are promised, and count in the Budget once they arrive.
 	Growth atomic.Int64
+
+	wide bool // the connection's own
+}
+
+// WideSendBuffer is what a few connections may leave unsent in the kernel, so that a
+// large response takes fewer writes. The kernel's bytes cannot be counted or freed, so
+// these buffers come on top of the limit, and add up to a quarter of it at most.
+const WideSendBuffer = 2 << 20
+
+// Widen reports whether the connection has just been given a WideSendBuffer. It keeps
+// that until Close.
+func (a *Account) Widen() bool {
+	b := a.Budget
+	if a.wide || b.Pressure() > Ample {
+		return false
+	}
+	a.wide = b.wide.Add(1) <= b.limit.Load()/4/WideSendBuffer
+	if !a.wide {
+		b.wide.Add(-1)
+	}
+	return a.wide
+}
+
+// Close follows the end of the connection.
+func (a *Account) Close() {
+	if a.wide {
+		a.wide = false
+		a.Budget.wide.Add(-1)
+	}
 }
 
 // Holder counts the bytes of something that can be ended alone: a request, or a

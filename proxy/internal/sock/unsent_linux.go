@@ -9,6 +9,13 @@ import "golang.org/x/sys/unix"
 // that are on their way are not limited, so a long link is no slower.
 const maxUnsent = 128 << 10
 
+// AllowUnsent lets the kernel take n bytes that it cannot send yet, in place of maxUnsent.
+func (c *Conn) AllowUnsent(n int) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	_ = unix.SetsockoptInt(c.fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, n) // it only saves time
+}
+
 // Unsent reports whether written bytes still wait in the kernel for their turn. They
 // are lost if the peer sends anything after Close.
 func (c *Conn) Unsent() bool {

@@ -2,6 +2,9 @@
 
 package sock
 
+// AllowUnsent does nothing, since no limit is set on this system.
+func (c *Conn) AllowUnsent(int) {}
+
 // Unsent cannot be known on this system.
 func (c *Conn) Unsent() bool { return false }
 
