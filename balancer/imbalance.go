@@ -2,6 +2,23 @@ package balancer
 
 import "slices"
 
+// firstEvenly is Next for a first attempt in a plain pool whose home was simply up. It
+// returns nil for a session, or if no member is ready any more.
+func (k *Pick) firstEvenly() *Member {
+	if k.by == bySession {
+		return nil
+	}
+	k.level = 0
+	i, cause := k.acquireEvenly(ready)
+	if i < 0 {
+		return nil
+	}
+	if i != int(k.home) {
+		k.divert(max(cause, DivertedDown))
+	}
+	return k.hold(i)
+}
+
 // acquireEvenly is acquire under MaxImbalance. If the home was eligible and was passed
 // over, it also returns why.
 func (k *Pick) acquireEvenly(t tier) (i int, cause Cause) {

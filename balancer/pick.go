@@ -111,8 +111,13 @@ func (k *Pick) Next() (*Member, bool) {
 	if s == nil {
 		return nil, false
 	}
-	if m := s.members[k.home]; k.attempts == 0 && s.plain && m.status.Load() == nil {
-		return k.hold(int(k.home)), true
+	if k.attempts == 0 && s.plain && s.members[k.home].status.Load() == nil {
+		if s.allowances == nil {
+			return k.hold(int(k.home)), true
+		}
+		if m := k.firstEvenly(); m != nil {
+			return m, true
+		}
 	}
 
 	k.release()

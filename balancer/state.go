@@ -16,7 +16,7 @@ type state struct {
 	placement  Placement // copied from settings, to spare requests a cache line
 	loadFactor float64   // likewise
 	keyless    Keyless   // likewise
-	plain      bool      // it has no limit on load, and no backups
+	plain      bool      // it has no limit on requests in flight, and no backups
 	window
 
 	sessions sessions
@@ -214,7 +214,7 @@ func (s *state) open(start int64, b *buckets) {
 
 func (p *Pool) publish(s state) *state {
 	s.placement, s.loadFactor = s.settings.Placement, s.settings.MaxLoadFactor
-	s.keyless, s.plain = s.settings.Keyless, s.loadFactor == 0 && s.allowances == nil && !s.layout.limited && s.layout.depth == 0
+	s.keyless, s.plain = s.settings.Keyless, s.loadFactor == 0 && !s.layout.limited && s.layout.depth == 0
 	s.until = min(s.slot+int64(s.settings.Window), p.nextReseed(&s))
 	p.state.Store(&s)
 	return &s
