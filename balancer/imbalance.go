@@ -33,13 +33,16 @@ func (k *Pick) acquireEvenly(t tier) (i int, cause Cause) {
 	r := &b.run
 	b.mu.Lock()
 	known := usual && r.state == s && r.health == health
-	if !known || s.loadFactor != 0 || r.jams.possible() && b.jamsChanged() {
+	jamsStale := !known || r.jams.possible() && b.jamsChanged()
+	if jamsStale || s.loadFactor != 0 {
 		b.enter(s.allowances)
 		if !known && !k.survey(t, usual, health) {
 			b.mu.Unlock()
 			return -1, NotDiverted
 		}
-		b.lookForJams()
+		if jamsStale {
+			b.lookForJams()
+		}
 		if s.loadFactor != 0 {
 			k.findCapped(r)
 		}
@@ -77,25 +80,24 @@ func (k *Pick) survey(t tier, usual bool, health uint64) bool {
 // findCapped marks the usable members that are at their load cap, which acquire
 // defines. It leaves at least one.
 func (k *Pick) findCapped(r *run) {
-	s := k.state
+	s, eligible, against, weights := k.state, r.eligible, r.against, k.state.layout.weights
 	for weight := k.pool.weight(); ; weight = r.usableWeight() {
 		perWeight, found := k.capPerWeight(weight), false
 		for i, m := range s.members {
-			if !r.usable(i) {
-				continue
-			}
-			if float64(m.capped.Load()) < perWeight*s.layout.weights[i] {
-				found = true
-			} else {
-				r.against[i] = DivertedLoadCap
+			switch {
+			case !eligible[i] || against[i] == DivertedJammed:
+			case float64(m.capped.Load()) < perWeight*weights[i]:
+				against[i], found = NotDiverted, true
+			default:
+				against[i] = DivertedLoadCap
 			}
 		}
 		if found {
 			return
 		}
-		for i, cause := range r.against {
+		for i, cause := range against {
 			if cause == DivertedLoadCap {
-				r.against[i] = NotDiverted
+				against[i] = NotDiverted
 			}
 		}
 	}

@@ -1,7 +1,5 @@
 package balancer
 
-import "math"
-
 // Under MaxImbalance, a member is jammed if n of its requests await a response, and
 //
 //	n ≥ jamFloor + jamFactor · w · (N − n)/(W − w)
@@ -61,8 +59,8 @@ func (r *run) findJams(answered int64) {
 		}
 		if limit := r.jamLimit(i, int64(r.marks[i])); float64(j.asked) <= limit {
 			r.against[i], j.jammed = DivertedJammed, append(j.jammed, i)
-		} else {
-			j.highest = math.Max(j.highest, limit)
+		} else if limit > j.highest {
+			j.highest = limit
 		}
 	}
 }

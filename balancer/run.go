@@ -35,13 +35,19 @@ func (r *run) settle() {
 	if r.attempts == 0 {
 		return
 	}
+	marks, rates, attempts := r.marks, r.rates, r.attempts
 	for i, m := range r.state.members {
-		if drained := r.rates[i] * r.attempts; drained > 0 {
-			m.level = max(0, r.marks[i]-drained)
+		if drained := rates[i] * attempts; drained > 0 {
+			m.level = notNegative(marks[i] - drained)
 			m.drained += drained
 		}
 	}
 	r.attempts = 0
+}
+
+// notNegative is max(x, 0) without its care for NaN, which is slow.
+func notNegative(x float64) float64 {
+	return math.Float64frombits(uint64(max(int64(math.Float64bits(x)), 0)))
 }
 
 // addUnsettled adds what the run has drained to the open window's allowances. The
@@ -91,10 +97,12 @@ func (r *run) usableWeight() (total float64) {
 func (r *run) begin() {
 	s, inf := r.state, math.Inf(1)
 	perWeight := s.settings.MaxImbalance / r.usableWeight()
+	marks, rates, weights := r.marks, r.rates, s.layout.weights
 	for i, m := range s.members {
-		r.marks[i], r.rates[i] = inf, 0
 		if r.usable(i) {
-			r.marks[i], r.rates[i] = m.level, perWeight*s.layout.weights[i]
+			marks[i], rates[i] = m.level, perWeight*weights[i]
+		} else {
+			marks[i], rates[i] = inf, 0
 		}
 	}
 	r.rate = 0
