@@ -290,7 +290,9 @@ func TestBroadcast_ThoseThatWaitCountTowardsMemory(t *testing.T) {
 		}, spreading)
 		var clients sync.WaitGroup
 		for range purges {
-			clients.Go(func() { rig.fetch(rig.request("BAN", "/", strings.NewReader(strings.Repeat("x", size))), http.StatusOK) })
+			clients.Go(func() {
+				rig.fetch(rig.request("BAN", "/", strings.NewReader(strings.Repeat("x", size))), http.StatusOK)
+			})
 		}
 		testkit.Eventually(t, "the purges to arrive", func() bool { return arrived.Load() == purges })
 		if held := rig.Counters().MemoryHeld; held < purges*size {

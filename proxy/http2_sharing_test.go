@@ -37,10 +37,14 @@ func newSharedRig(t *testing.T, tweaks ...tweak) *sharedRig {
 	r.shared = r.accept().awaitRequest()
 	r.shared.head(false, ":status=200")
 	r.download = client.body(client.head())
+	r.shared.keepAlive()
+	return r
+}
 
-	// However long the script takes, the proxy must not find the connection silent.
+// keepAlive stops the proxy from finding the connection silent, however long a script takes.
+func (b *backendFrames) keepAlive() {
 	stop := make(chan struct{})
-	t.Cleanup(func() { close(stop) })
+	b.t.Cleanup(func() { close(stop) })
 	go func() {
 		var ping bytes.Buffer
 		_ = http2.NewFramer(&ping, nil).WritePing(true, [8]byte{})
@@ -49,11 +53,10 @@ func newSharedRig(t *testing.T, tweaks ...tweak) *sharedRig {
 			case <-stop:
 				return
 			case <-time.After(100 * time.Millisecond):
-				_, _ = r.shared.Conn.Write(ping.Bytes())
+				_, _ = b.Conn.Write(ping.Bytes())
 			}
 		}
 	}()
-	return r
 }
 
 // accept waits for another connection.
@@ -272,6 +275,7 @@ func TestSharing_MaxIdleLimitsOnlyUnusedConnections(t *testing.T) {
 
 	first := rig.dial().send(get)
 	next := rig.accept().awaitRequest()
+	next.keepAlive()
 	second := rig.dial().send(get)
 	next.awaitRequest().head(true, ":status=200")
 	second.wantStatus(200)
@@ -438,7 +442,8 @@ func TestSharing_UploadThatIsHeldUpIsNotFollowed(t *testing.T) {
 	client.wantStatus(200)
 }
 
-// A backend may answer before it reads, so a body that waits for window must not hold up the response.
+// A backend may answer before it reads, so a body that waits for window must not hold up
+// the response. Nor may the end of the response cut the body off.
 func TestSharing_ResponseIsNotHeldUpByAShortBody(t *testing.T) {
 	t.Parallel()
 	rig := newSharedRig(t)
@@ -448,7 +453,7 @@ func TestSharing_ResponseIsNotHeldUpByAShortBody(t *testing.T) {
 
 	client := rig.dial().send(request("POST /", lengthOf("short")) + "short")
 	rig.shared.await(http2.FrameHeaders)
-	rig.shared.head(false, ":status=200")
+	rig.shared.head(true, ":status=200")
 	equal(t, "the status", client.head().status(), 200)
 	must(t, rig.shared.framer.WriteWindowUpdate(rig.shared.stream, 100))
 	data := rig.shared.await(http2.FrameData).(*http2.DataFrame)

@@ -329,7 +329,6 @@ func (c *http1Conn) AllowWriting(until time.Time) { _ = c.Stream.Conn.SetWriteDe
 // close ends the connection in the way that its last response calls for.
 func (c *http1Conn) close() {
 	defer c.server.release(c.conn)
-	defer c.holder.Account().Close()
 	c.caller.Close()
 	c.heldIn.Set(&c.holder, 0)
 	c.Out.Discard()

@@ -91,6 +91,7 @@ func (s *Server) serveConnection(c *connection) {
 
 // release is the end of every connection.
 func (s *Server) release(c *connection) {
+	c.account.Close()
 	_ = c.conn.Close()
 	s.conns.remove(c)
 }

@@ -259,7 +259,10 @@ func (s *Stream) readable() bool {
 	return len(s.chunks) > 1 || len(s.chunks) == 1 && (s.left != 0 || s.gotEnd)
 }
 
-func (s *Stream) done() bool { return len(s.chunks) == 0 && (s.gotEnd || s.bodiless) }
+// done also waits for the body of SendAll, which a server may read after its response.
+func (s *Stream) done() bool {
+	return len(s.chunks) == 0 && (s.gotEnd || s.bodiless) && (!s.isAll || s.sentEnd || s.err != nil)
+}
 
 // Next implements http1.Source. The piece is valid until the next call.
 func (s *Stream) Next() ([]byte, error) {

@@ -84,7 +84,8 @@ func (c *Conn) deal() {
 		if len(s.unsent) == 0 && s.isAll {
 			s.unsent = nil
 			c.sendEnd(s)
-		} else if len(s.unsent) == 0 {
+		}
+		if len(s.unsent) == 0 {
 			s.changed.Broadcast()
 		}
 		if len(s.unsent) > 0 || len(c.line) > 0 {

@@ -32,7 +32,7 @@ type Budget struct {
 	round   atomic.Int64  // of Reclaim; it is the clock by which a Holder stalls
 	wake    chan struct{} // tells Reclaim that the pressure has risen
 	ended   atomic.Uint64
-	wide    atomic.Int64 // accounts that have a wide send buffer
+	wide    atomic.Int64              // accounts that have a wide send buffer
 	endedAt atomic.Pointer[time.Time] // the latest sweep that ended something
 
 	mu        sync.Mutex
